@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0-only OR MIT
+
+//! The netlink interface of the `phantom` qdisc.
+//!
+//! The attributes nest in `TCA_OPTIONS`, in host byte order. A new qdisc needs
+//! [`RATE`] and [`RTT`]. A change keeps every setting that it does not name. A
+//! dump gives the value in force for each.
+
+/// The link's rate in bytes per second, `u64`.
+pub const RATE: u16 = 1;
+/// The longest round-trip time through the port in microseconds, `u32`.
+pub const RTT: u16 = 2;
+/// The real queue's limit in bytes, `u32`.
+pub const LIMIT: u16 = 3;
+/// The virtual queue's drain rate in millionths of [`RATE`], `u32`.
+pub const DRAIN: u16 = 4;
+/// The virtual queue's size in bytes, `u64`, or [`AUTO`].
+pub const SIZE: u16 = 5;
+/// The virtual backlog in bytes at which marking starts, `u64`, or [`AUTO`].
+pub const MARK_MIN: u16 = 6;
+/// The virtual backlog in bytes from which every packet is marked, `u64`, or [`AUTO`].
+pub const MARK_MAX: u16 = 7;
+
+/// Asks for a value that follows rate × RTT, as it does until it is set.
+pub const AUTO: u64 = u64::MAX;
+
+/// The qdisc's own statistics, sent as `TCA_STATS_APP` and `TCA_XSTATS`.
+///
+/// Drops and the real backlog are in the usual qdisc counters. Later versions
+/// may append fields.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stats {
+    /// The virtual queue's occupancy now.
+    pub virtual_backlog_bytes: u64,
+    /// Segments marked CE.
+    pub marks: u64,
+    /// The most that the real queue has held.
+    pub peak_backlog_bytes: u64,
+}
+
+impl Stats {
+    /// The length of the encoding.
+    pub const LEN: usize = 24;
+
+    /// Encodes the fields in order, in host byte order.
+    pub fn to_bytes(&self) -> [u8; Self::LEN] {
+        let fields = [
+            self.virtual_backlog_bytes,
+            self.marks,
+            self.peak_backlog_bytes,
+        ];
+        let mut bytes = [0; Self::LEN];
+        for (chunk, field) in bytes.chunks_exact_mut(8).zip(fields) {
+            chunk.copy_from_slice(&field.to_ne_bytes());
+        }
+        bytes
+    }
+
+    /// Decodes [`Stats::to_bytes`], ignoring anything appended.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (virtual_backlog, rest) = bytes.split_first_chunk()?;
+        let (marks, rest) = rest.split_first_chunk()?;
+        let (peak_backlog, _) = rest.split_first_chunk()?;
+        Some(Self {
+            virtual_backlog_bytes: u64::from_ne_bytes(*virtual_backlog),
+            marks: u64::from_ne_bytes(*marks),
+            peak_backlog_bytes: u64::from_ne_bytes(*peak_backlog),
+        })
+    }
+}
