@@ -1,0 +1,238 @@
+//! The config file's keys, and the checks on their values.
+
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+use uno_units::{format_size, format_time};
+
+use crate::{Draft, Settings, absolute, parse_line_rate};
+
+/// Stores a value, or says what is wrong with it.
+type Setter = fn(&mut Settings, &DeValue) -> Result<(), String>;
+
+/// Every key but `peers`, whose errors each have a line of their own.
+const KEYS: &[(&str, Setter)] = &[
+    ("line_rate", |s, v| {
+        parse_line_rate(quantity(v, "10gbit")?).map(|rate| s.line_rate_mbps = rate)
+    }),
+    ("intra_rtt", |s, v| {
+        time(v, Duration::from_micros(1)..=Duration::from_secs(1))
+            .map(|rtt| s.intra_rtt_us = u32::try_from(rtt.as_micros()).ok())
+    }),
+    ("key_file", |s, v| {
+        key_path(s, v).map(|path| s.key_file = Some(path))
+    }),
+    ("data_shards", |s, v| {
+        integer(v, 1..=32).map(|n| s.data_shards = n)
+    }),
+    ("parity_shards", |s, v| {
+        integer(v, 0..=8).map(|n| s.parity_shards = n)
+    }),
+    ("subflows", |s, v| {
+        integer(v, 1..=32).map(|n| s.subflows = n)
+    }),
+    ("fallback", |s, v| {
+        let allowed = v.as_bool().ok_or("it must be true or false, unquoted")?;
+        s.fallback = allowed;
+        Ok(())
+    }),
+    ("fallback_memory", |s, v| {
+        time(v, Duration::ZERO..=DAY).map(|t| s.fallback_memory = t)
+    }),
+    ("connect_timeout", |s, v| {
+        time(v, TIMEOUTS).map(|t| s.connect_timeout = t)
+    }),
+    ("keep_alive", |s, v| {
+        time(v, TIMEOUTS).map(|t| s.keep_alive = t)
+    }),
+    ("peer_timeout", |s, v| {
+        time(v, TIMEOUTS).map(|t| s.peer_timeout = t)
+    }),
+    ("idle_exit", |s, v| {
+        time(v, TIMEOUTS).map(|t| s.idle_exit = t)
+    }),
+    ("max_connections", |s, v| {
+        integer(v, 1..=1_000_000).map(|n| s.max_connections = n)
+    }),
+    ("handshakes_per_second", |s, v| {
+        integer(v, 1..=1_000_000).map(|n| s.handshakes_per_second = n)
+    }),
+    ("max_memory", |s, v| {
+        size(v, 1 << 20..=1 << 40).map(|bytes| s.max_memory_bytes = bytes)
+    }),
+];
+
+const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+/// Wide enough for any network, and far from overflowing a clock.
+const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(10)..=DAY;
+
+/// Applies whatever is legible in `text`, and notes the rest in file order.
+pub(crate) fn apply(draft: &mut Draft, path: &Path, text: &str) {
+    draft.settings.config_file = Some(absolute(path));
+    let (table, syntax_errors) = DeTable::parse_recoverable(text);
+    // Later syntax errors are mostly echoes of the first.
+    let syntax_error = syntax_errors
+        .iter()
+        .map(|error| (error.span().map_or(0, |span| span.start), error.message()))
+        .min();
+    let mut problems = Vec::new();
+    let mut timers_at = 0;
+    for (key, value) in table.get_ref() {
+        let (name, at) = (key.get_ref().as_ref(), key.span().start);
+        if name == "peers" {
+            let bad = add_peers(&mut draft.settings, value);
+            draft.peers_complete = bad.is_empty() && syntax_error.is_none();
+            problems.extend(bad);
+        } else if let Some((_, set)) = KEYS.iter().find(|(known, _)| *known == name) {
+            let outcome = set(&mut draft.settings, value.get_ref());
+            problems.extend(outcome.err().map(|why| (at, format!("{name}: {why}"))));
+        } else {
+            problems.push((at, unknown_key(name, value.get_ref())));
+        }
+        if matches!(name, "keep_alive" | "peer_timeout") {
+            timers_at = timers_at.max(at);
+        }
+    }
+    if draft.settings.keep_alive >= draft.settings.peer_timeout {
+        let why = format!(
+            "keep_alive ({}) must be shorter than peer_timeout ({})",
+            format_time(draft.settings.keep_alive),
+            format_time(draft.settings.peer_timeout)
+        );
+        problems.push((timers_at, why));
+    }
+    problems.sort();
+    if let Some((at, message)) = syntax_error {
+        problems = vec![(at, explain_syntax(text, at, message))];
+    }
+    if !problems.is_empty() && may_forbid_fallback(text) {
+        draft.settings.fallback = false;
+    }
+    /// Finding a line reads the text from its start, so bound how often.
+    const MAX_PROBLEMS: usize = 20;
+    for (at, why) in problems.into_iter().take(MAX_PROBLEMS) {
+        let (path, line) = (path.display(), line_index(text, at) + 1);
+        draft.problems.push(format!("{path}: line {line}: {why}"));
+    }
+}
+
+fn line_index(text: &str, at: usize) -> usize {
+    text.bytes().take(at).filter(|&byte| byte == b'\n').count()
+}
+
+/// Whether a faulty file seems to ask for a key or for no fallback.
+fn may_forbid_fallback(text: &str) -> bool {
+    text.to_lowercase()
+        .lines()
+        .filter_map(|line| line.split('#').next())
+        .any(|line| line.contains("key") || (line.contains("fallback") && !line.contains("true")))
+}
+
+fn explain_syntax(text: &str, at: usize, message: &str) -> String {
+    let line = text.lines().nth(line_index(text, at)).unwrap_or_default();
+    let message = message.replace('\n', "; ");
+    let hint = if line.contains(['“', '”', '‘', '’']) {
+        "; use straight quotes"
+    } else if line.contains('\u{a0}') {
+        "; the line has a no-break space"
+    } else if line.contains('=') && !line.contains(['"', '\'']) {
+        "; prefixes, paths and values with a unit need quotes"
+    } else {
+        ""
+    };
+    format!("{message}{hint}")
+}
+
+fn unknown_key(name: &str, value: &DeValue) -> String {
+    if value.is_table() {
+        return format!("unknown section {name:?}; this file has no sections");
+    }
+    let nearest = (KEYS.iter().map(|(known, _)| *known))
+        .chain(["peers"])
+        .map(|known| (strsim::jaro(&name.to_lowercase(), known), known))
+        .max_by(|a, b| a.0.total_cmp(&b.0));
+    match nearest {
+        // Unrelated words score below this.
+        Some((0.8.., known)) => format!("unknown key {name:?}; did you mean {known:?}?"),
+        _ => format!("unknown key {name:?}"),
+    }
+}
+
+/// Takes an array of prefixes, or one string as in `UNO_PEERS`.
+fn add_peers(settings: &mut Settings, value: &Spanned<DeValue>) -> Vec<(usize, String)> {
+    let items = match value.get_ref().as_array() {
+        Some(array) => array.iter().collect(),
+        None => vec![value],
+    };
+    let mut problems = Vec::new();
+    for item in items {
+        let bad = match item.get_ref().as_str() {
+            Some(list) => settings.peers.add_list(list),
+            None => vec!["write a prefix in quotes, like \"10.2.0.0/16\"".to_owned()],
+        };
+        let at = item.span().start;
+        problems.extend(bad.iter().map(|why| (at, format!("peers: {why}"))));
+    }
+    problems
+}
+
+/// A relative path starts at the config file's directory.
+fn key_path(settings: &Settings, value: &DeValue) -> Result<PathBuf, String> {
+    let path = value.as_str().filter(|path| !path.is_empty());
+    let path = path.ok_or("it must be a path in quotes")?;
+    if path.contains(char::REPLACEMENT_CHARACTER) {
+        return Err("the path is not UTF-8; save the file as UTF-8".to_owned());
+    }
+    let directory = settings.config_file.as_deref().and_then(Path::parent);
+    Ok(directory.unwrap_or(Path::new("")).join(path))
+}
+
+fn integer<T>(value: &DeValue, range: RangeInclusive<T>) -> Result<T, String>
+where
+    T: TryFrom<u64> + PartialOrd + std::fmt::Display,
+{
+    let number = match value {
+        DeValue::Integer(number) => u64::from_str_radix(number.as_str(), number.radix()).ok(),
+        DeValue::String(text) => text.trim().parse().ok(),
+        _ => None,
+    };
+    let (least, most) = (range.start(), range.end());
+    number
+        .and_then(|number| T::try_from(number).ok())
+        .filter(|number| range.contains(number))
+        .ok_or_else(|| format!("it must be a whole number from {least} to {most}"))
+}
+
+/// Insists on a unit: to `tc`, a timeout of `30` would be microseconds.
+fn quantity<'a>(value: &'a DeValue, example: &str) -> Result<&'a str, String> {
+    value
+        .as_str()
+        .filter(|text| text.trim().parse::<f64>().is_err())
+        .ok_or_else(|| format!("write it with a unit and in quotes, like \"{example}\""))
+}
+
+fn time(value: &DeValue, range: RangeInclusive<Duration>) -> Result<Duration, String> {
+    let time = uno_units::parse_time(quantity(value, "500ms")?);
+    within(time, range, format_time)
+}
+
+fn size(value: &DeValue, range: RangeInclusive<u64>) -> Result<u64, String> {
+    let bytes = uno_units::parse_size(quantity(value, "512MiB")?);
+    within(bytes, range, format_size)
+}
+
+fn within<T: PartialOrd + Copy>(
+    parsed: Result<T, uno_units::Error>,
+    range: RangeInclusive<T>,
+    show: fn(T) -> String,
+) -> Result<T, String> {
+    let value = parsed.map_err(|error| error.to_string())?;
+    if range.contains(&value) {
+        return Ok(value);
+    }
+    let [value, least, most] = [value, *range.start(), *range.end()].map(show);
+    Err(format!("{value} is not between {least} and {most}"))
+}

@@ -1,0 +1,239 @@
+//! The shim's settings: one TOML file and the environment, which wins.
+//!
+//! This crate runs inside other people's programs, so nothing in it may panic
+//! or block. Documentation/configuration.md is the reference.
+
+#![forbid(unsafe_code)]
+#![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+#![deny(clippy::indexing_slicing, clippy::string_slice)]
+
+mod file;
+mod key;
+mod peers;
+mod text;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fmt, io};
+
+pub use ipnet::IpNet;
+pub use key::Key;
+pub use peers::{Peers, parse_prefix};
+
+/// The file that is read, if it exists, when `UNO_CONFIG` names no other.
+pub const DEFAULT_PATH: &str = "/etc/uno/uno.toml";
+
+/// Everything that an operator can set. Each value is within its stated range.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// The file that was read, if any.
+    pub config_file: Option<PathBuf>,
+    /// The remote datacenters' prefixes.
+    pub peers: Peers,
+    /// The line rate; `None` asks the egress device.
+    pub line_rate_mbps: Option<u32>,
+    /// The RTT inside a datacenter; `None` keeps the controller's default.
+    pub intra_rtt_us: Option<u32>,
+    /// Where [`Settings::key`] came from, as an absolute path.
+    pub key_file: Option<PathBuf>,
+    /// The pre-shared key. It is present whenever a key file is named.
+    pub key: Option<Key>,
+    /// Data shards in a block, 1 to 32.
+    pub data_shards: u8,
+    /// Parity shards in a block, 0 to 8.
+    pub parity_shards: u8,
+    /// Subflows of a connection, 1 to 32.
+    pub subflows: u8,
+    /// Whether plain TCP may stand in for UnoRC. Never true with a key.
+    pub fallback: bool,
+    /// How long a peer is remembered to lack the shim.
+    pub fallback_memory: Duration,
+    /// How long a handshake may take.
+    pub connect_timeout: Duration,
+    /// The longest silence before a keep-alive is sent.
+    pub keep_alive: Duration,
+    /// The longest silence before a peer counts as dead; above `keep_alive`.
+    pub peer_timeout: Duration,
+    /// How long a relay that started itself stays with nothing to do.
+    pub idle_exit: Duration,
+    /// Connections in one relay.
+    pub max_connections: u32,
+    /// New callers that one listener admits in a second.
+    pub handshakes_per_second: u32,
+    /// Memory for all of a relay's stream buffers.
+    pub max_memory_bytes: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            config_file: None,
+            peers: Peers::default(),
+            line_rate_mbps: None,
+            intra_rtt_us: None,
+            key_file: None,
+            key: None,
+            // The paper's block and its number of subflows.
+            data_shards: 8,
+            parity_shards: 2,
+            subflows: 10,
+            fallback: true,
+            // Spares a busy client most handshakes, yet notices a rollout soon.
+            fallback_memory: Duration::from_secs(60),
+            // Several tries even between continents.
+            connect_timeout: Duration::from_secs(3),
+            // Below the 30 s after which many firewalls forget a UDP flow.
+            keep_alive: Duration::from_secs(25),
+            // Three lost keep-alives.
+            peer_timeout: Duration::from_secs(90),
+            // Lets the commands of one script share a relay.
+            idle_exit: Duration::from_secs(30),
+            // Idle, this many fit well within `max_memory_bytes`.
+            max_connections: 10_000,
+            // The key exchanges then take about one core.
+            handshakes_per_second: 5_000,
+            // Four times the BDP of 100 Gb/s at 20 ms.
+            max_memory_bytes: 1 << 30,
+        }
+    }
+}
+
+impl Settings {
+    /// Reads the config file, this process's environment and the key file.
+    pub fn load() -> Result<Self, Error> {
+        Self::load_with(|name| std::env::var_os(name))
+    }
+
+    /// Like [`Settings::load`], with `variable` in place of the environment.
+    pub fn load_with(variable: impl Fn(&str) -> Option<OsString>) -> Result<Self, Error> {
+        let mut draft = Draft::default();
+        let named = variable("UNO_CONFIG").filter(|path| !path.is_empty());
+        let path = named.as_ref().map_or(Path::new(DEFAULT_PATH), Path::new);
+        match text::read(path) {
+            Ok(text) => file::apply(&mut draft, path, &text),
+            Err(error) if named.is_none() && error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => {
+                // For all we know, it names a key.
+                draft.settings.fallback = false;
+                draft.problems.push(format!("{}: {error}", path.display()));
+            }
+        }
+        draft.apply_environment(variable);
+        draft.finish()
+    }
+
+    /// Reads `bytes` as the config file at `path`, without the environment.
+    pub fn parse(path: &Path, bytes: &[u8]) -> Result<Self, Error> {
+        let mut draft = Draft::default();
+        file::apply(&mut draft, path, &text::decode(bytes));
+        draft.finish()
+    }
+}
+
+/// Settings that cannot be used. It prints as one line, the first problem.
+///
+/// It also says what could still be made out, so that the shim can fail the
+/// connections that were meant to be protected and leave all others alone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error {
+    /// Every problem, each one line that names its file and line or variable.
+    pub problems: Vec<String>,
+    /// The prefixes that were legible.
+    pub peers: Peers,
+    /// Whether some prefixes may be missing from [`Error::peers`].
+    pub peers_incomplete: bool,
+    /// False if a key or `fallback = false` was asked for, or may have been.
+    pub fallback: bool,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.problems.first().map_or("", String::as_str))?;
+        match self.problems.len() {
+            0 | 1 => Ok(()),
+            count => write!(f, " (and {} more; see `uno doctor`)", count - 1),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Settings on their way in, with what has gone wrong so far.
+#[derive(Default)]
+struct Draft {
+    settings: Settings,
+    problems: Vec<String>,
+    /// Whether a list of peers has been read from end to end.
+    peers_complete: bool,
+}
+
+impl Draft {
+    fn apply_environment(&mut self, variable: impl Fn(&str) -> Option<OsString>) {
+        if let Some(list) = variable("UNO_PEERS") {
+            self.settings.peers = Peers::default();
+            let problems = self.settings.peers.add_list(&list.to_string_lossy());
+            self.peers_complete = problems.is_empty();
+            let named = problems.iter().map(|why| format!("UNO_PEERS: {why}"));
+            self.problems.extend(named);
+        }
+        if let Some(rate) = variable("UNO_LINE_RATE").filter(|rate| !rate.is_empty()) {
+            match parse_line_rate(&rate.to_string_lossy()) {
+                Ok(mbps) => self.settings.line_rate_mbps = mbps,
+                Err(why) => self.problems.push(format!("UNO_LINE_RATE: {why}")),
+            }
+        }
+        if let Some(path) = variable("UNO_KEY_FILE") {
+            self.settings.fallback = false;
+            if path.is_empty() {
+                // Most likely `UNO_KEY_FILE=$TYPO`, which must not mean "no key".
+                let why = "UNO_KEY_FILE: it is empty; name a key file or unset it";
+                self.problems.push(why.to_owned());
+            } else {
+                self.settings.key_file = Some(absolute(Path::new(&path)));
+            }
+        }
+    }
+
+    fn finish(mut self) -> Result<Settings, Error> {
+        if let Some(path) = &self.settings.key_file {
+            self.settings.fallback = false;
+            match Key::read(path) {
+                Ok(key) => self.settings.key = Some(key),
+                Err(error) => self.problems.push(error.to_string()),
+            }
+        }
+        if self.problems.is_empty() {
+            return Ok(self.settings);
+        }
+        Err(Error {
+            problems: self.problems,
+            peers: self.settings.peers,
+            peers_incomplete: !self.peers_complete,
+            fallback: self.settings.fallback,
+        })
+    }
+}
+
+/// Parses a line rate into Mb/s, or `auto` into `None`.
+pub fn parse_line_rate(text: &str) -> Result<Option<u32>, String> {
+    /// 10 Tb/s: beyond any port, so more is a slip of the unit.
+    const MAX_MBPS: u32 = 10_000_000;
+
+    if text.trim().eq_ignore_ascii_case("auto") {
+        return Ok(None);
+    }
+    let bits = uno_units::parse_rate(text).map_err(|error| error.to_string())?;
+    match u32::try_from(bits / 1_000_000) {
+        Ok(mbps @ 1..=MAX_MBPS) => Ok(Some(mbps)),
+        _ => Err(format!(
+            "a line rate of {} is not between 1Mbit and 10Tbit",
+            uno_units::format_rate(bits)
+        )),
+    }
+}
+
+/// Programs change directory, and the relay runs in another.
+fn absolute(path: &Path) -> PathBuf {
+    std::path::absolute(path).unwrap_or_else(|_| path.to_owned())
+}

@@ -1,0 +1,161 @@
+//! Settings and key files, through the crate's public interface.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use uno_config::{Error, Key, Peers, Settings};
+
+const SAMPLE: &str = "# Zürich\npeers = [\n  \"10.2.0.0/16\",\n]\nsubflows = 4\n";
+
+fn parse(bytes: impl AsRef<[u8]>) -> Result<Settings, Error> {
+    Settings::parse(Path::new("/uno.toml"), bytes.as_ref())
+}
+
+/// Loads `file` from `directory`, with `variables` as the environment.
+fn load(directory: &Path, file: &str, variables: &[(&str, &str)]) -> Result<Settings, Error> {
+    let path = directory.join("uno.toml");
+    fs::write(&path, file).unwrap();
+    Settings::load_with(
+        |name| match variables.iter().find(|(key, _)| *key == name) {
+            Some((_, value)) => Some(value.into()),
+            None => (name == "UNO_CONFIG").then(|| path.clone().into()),
+        },
+    )
+}
+
+#[test]
+fn the_shipped_file_states_the_defaults() {
+    let uncommented: String = include_str!("../uno.toml")
+        .lines()
+        .filter_map(|line| line.strip_prefix('#'))
+        .filter(|line| line.contains(" = ") && !line.starts_with("key_file"))
+        .flat_map(|line| [line, "\n"])
+        .collect();
+    let expected = Settings {
+        config_file: Some("/uno.toml".into()),
+        peers: "10.2.0.0/16 fd00:2::/48".parse().unwrap(),
+        intra_rtt_us: Some(140),
+        ..Settings::default()
+    };
+    assert_eq!(parse(uncommented), Ok(expected));
+}
+
+#[test]
+fn a_file_means_the_same_however_it_was_saved() {
+    let plain = parse(SAMPLE).unwrap();
+    assert_eq!(plain.subflows, 4);
+    let marked = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
+    for bytes in [
+        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        marked.into_bytes(),
+        SAMPLE.replace('\n', "\r").into_bytes(),
+        SAMPLE.chars().map(|latin1| latin1 as u8).collect(),
+    ] {
+        assert_eq!(parse(bytes).as_ref(), Ok(&plain));
+    }
+}
+
+#[test]
+fn a_mistake_is_named_with_its_line() {
+    for (text, expected) in [
+        (
+            "\r\nsubflow = 4",
+            "line 2: unknown key \"subflow\"; did you",
+        ),
+        ("[shim]\npeers = []", "line 1: unknown section"),
+        (
+            "peers = [\n'::/0',\n'10.2/16']",
+            "line 3: peers: \"10.2/16\"",
+        ),
+        ("peers = '10.0.0.0/33'", "length must be 0 to 32"),
+        ("\n\nline_rate = 10gbit", "line 3: "),
+        ("line_rate = “10gbit”", "straight quotes"),
+        ("peer_timeout = 30", "with a unit"),
+        ("peer_timeout = '5s'", "shorter than peer_timeout (5s)"),
+        ("data_shards = 264", "from 1 to 32"),
+        ("max_memory = '1kb'", "not between 1MiB"),
+        ("subflows = 1\nsubflows = 2", "line 2: duplicate"),
+    ] {
+        let message = parse(text).unwrap_err().to_string();
+        assert!(message.contains(expected), "{message}");
+        assert!(!message.contains('\n'), "{message}");
+    }
+}
+
+#[test]
+fn the_environment_wins() {
+    let directory = tempfile::tempdir().unwrap();
+    let file = "peers = '10.9.0.0/16'\nline_rate = '1gbit'\nsubflows = 3";
+    let variables = [("UNO_PEERS", "10.2.0.1, ::/0"), ("UNO_LINE_RATE", "25Gbit")];
+    let settings = load(directory.path(), file, &variables).unwrap();
+    assert_eq!(settings.peers.to_string(), "10.2.0.1/32,::/0");
+    assert_eq!(settings.line_rate_mbps, Some(25_000));
+    assert_eq!(settings.subflows, 3);
+}
+
+#[test]
+fn mapped_addresses_count_as_ipv4() {
+    let has = |list: &str, ip: &str| list.parse::<Peers>().unwrap().contains(ip.parse().unwrap());
+    assert!(has("10.2.0.9/16", "::ffff:10.2.3.4"));
+    assert!(has("::ffff:10.2.0.0/112", "10.2.3.4"));
+    assert!(!has("::/0", "::ffff:10.2.3.4"));
+    assert!(!has("0.0.0.0/0", "::1"));
+}
+
+#[test]
+fn a_key_is_private_is_never_overwritten_and_forbids_fallback() {
+    let directory = tempfile::tempdir().unwrap();
+    let (key, path) = (Key::generate().unwrap(), directory.path().join("key"));
+    key.write(&path).unwrap();
+    assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o077, 0);
+    assert!(Key::generate().unwrap().write(&path).is_err());
+    let settings = load(directory.path(), "key_file = 'key'\nfallback = true", &[]).unwrap();
+    assert_eq!(settings.key.as_ref(), Some(&key));
+    assert!(!settings.fallback);
+
+    let pasted = format!("\u{feff}# A\r\n {}\r\n", key.to_hex().to_uppercase());
+    fs::write(&path, pasted).unwrap();
+    assert_eq!(Key::read(&path).unwrap(), key);
+}
+
+#[test]
+fn a_bad_key_is_an_error_that_keeps_the_peers_and_forbids_fallback() {
+    let directory = tempfile::tempdir().unwrap();
+    fs::write(directory.path().join("empty"), "").unwrap();
+    fs::write(directory.path().join("short"), "ab".repeat(31)).unwrap();
+    let peers = ("UNO_PEERS", "10.2.0.0/16");
+    for (file, variable) in [
+        ("key_file = 'empty'", peers),
+        ("key_file = 'short'", peers),
+        ("key_file = 'missing'", peers),
+        ("key_file = '/dev/zero'", peers),
+        ("key_file = ''", peers),
+        ("keyfile = 'short'", peers),
+        ("key_file = /no/quotes", peers),
+        ("", ("UNO_KEY_FILE", "")),
+        ("", ("UNO_CONFIG", "/no/such/file")),
+    ] {
+        let error = load(directory.path(), file, &[peers, variable]).unwrap_err();
+        assert!(!error.fallback && !error.peers_incomplete, "{error}");
+        assert_eq!(error.peers.to_string(), peers.1);
+    }
+    assert!(parse("subflows = 0 # no key").unwrap_err().fallback);
+}
+
+#[test]
+fn no_damage_to_a_file_causes_a_panic() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut refused = 0;
+    for _ in 0..5_000 {
+        let mut bytes = SAMPLE.as_bytes().to_vec();
+        for _ in 0..random.usize(1..6) {
+            let at = random.usize(..bytes.len());
+            bytes[at] = random.choice(*b"\0\n\"'[]{}=.\\-9\xff\xc3").unwrap();
+        }
+        refused += usize::from(parse(bytes).is_err());
+    }
+    assert!(refused > 2_500, "{refused}");
+    assert!(parse(format!("peers = {}", "[".repeat(100_000))).is_err());
+}
