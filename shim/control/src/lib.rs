@@ -1,0 +1,37 @@
+//! How the preload library and the `uno` command talk to `uno-relay`.
+//!
+//! Each user has one relay in each network namespace, behind an abstract Unix
+//! socket. Anyone can bind or reach such a name, so each end asks the kernel who
+//! the other is. No descriptor ever crosses the socket: a copy in the relay would
+//! keep a socket, and its epoll registrations, alive after the program closed it.
+//!
+//! This crate runs inside other people's programs, so nothing in it may panic,
+//! and every wait but [`Lease::wait`] has a deadline.
+
+#![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod client;
+pub mod frame;
+mod message;
+pub mod start;
+mod status;
+pub mod sys;
+
+pub use client::{Client, Lease, relay_users, socket_address};
+pub use message::{Listen, Outcome, Pending, Profile, Reply, Request};
+pub use start::Starter;
+pub use status::{
+    ConnectionStatus, Counters, Direction, FallbackReason, FallbackStatus, Limits, ListenerStatus,
+    Status, SubflowStatus, Totals,
+};
+
+/// The version of the messages. Any change to their encoding raises it.
+pub const VERSION: u16 = 1;
+
+/// The TTL of the relay's connections to a program's listener. No system uses it
+/// by default, so `accept` can tell them from local callers without asking.
+pub const RELAYED_TTL: u8 = 213;
+
+/// A program's pending connection waits at a listener that drops whatever has a
+/// TTL below this, so a socket that sends with this TTL cannot be carried.
+pub const HOLD_MIN_TTL: u8 = 255;

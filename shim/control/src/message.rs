@@ -1,0 +1,190 @@
+//! What a client may ask of a relay, and the answers.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use uno_config::{Peers, Settings};
+
+use crate::{FallbackReason, Status};
+
+/// The settings of one program. They travel with its requests, since programs
+/// with different peers and keys share a relay. The fields are [`Settings`]'s.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Profile {
+    #[serde(with = "as_text")]
+    pub peers: Peers,
+    pub key: Option<[u8; 32]>,
+    pub fallback: bool,
+    pub line_rate_mbps: Option<u32>,
+    pub intra_rtt_us: Option<u32>,
+    pub data_shards: u8,
+    pub parity_shards: u8,
+    pub subflows: u8,
+    pub fallback_memory: Duration,
+    pub connect_timeout: Duration,
+    pub keep_alive: Duration,
+    pub peer_timeout: Duration,
+    pub handshakes_per_second: u32,
+}
+
+impl From<&Settings> for Profile {
+    fn from(settings: &Settings) -> Self {
+        Self {
+            peers: settings.peers.clone(),
+            key: settings.key.as_ref().map(|key| key.0),
+            fallback: settings.fallback && settings.key.is_none(),
+            line_rate_mbps: settings.line_rate_mbps,
+            intra_rtt_us: settings.intra_rtt_us,
+            data_shards: settings.data_shards,
+            parity_shards: settings.parity_shards,
+            subflows: settings.subflows,
+            fallback_memory: settings.fallback_memory,
+            connect_timeout: settings.connect_timeout,
+            keep_alive: settings.keep_alive,
+            peer_timeout: settings.peer_timeout,
+            handshakes_per_second: settings.handshakes_per_second,
+        }
+    }
+}
+
+/// Keeps the key out of logs.
+impl fmt::Debug for Profile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Profile")
+            .field("peers", &self.peers)
+            .field("keyed", &self.key.is_some())
+            .finish_non_exhaustive()
+    }
+}
+
+mod as_text {
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+    use uno_config::Peers;
+
+    pub fn serialize<S: Serializer>(peers: &Peers, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_str(&peers.to_string())
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Peers, D::Error> {
+        String::deserialize(from)?.parse().map_err(D::Error::custom)
+    }
+}
+
+/// A question to a relay. Any may get [`Reply::Error`]. Addresses are never IPv4-mapped.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Request {
+    /// Answered with [`Reply::Status`]. Root may ask any user's relay.
+    Status,
+    /// A program is about to connect: [`Reply::Hold`] or [`Reply::Outcome`].
+    Route {
+        remote: SocketAddr,
+        /// The address that the socket is bound to, if any.
+        source: Option<IpAddr>,
+        profile: Profile,
+    },
+    /// The socket now waits at the hold address: [`Reply::Done`].
+    Pending(Pending),
+    /// Why a pending socket was reset: [`Reply::Outcome`], or [`Reply::Done`] if the
+    /// relay did not do it. It also ends [`Pending::blocking`].
+    Outcome { cookie: u64 },
+    /// Plain TCP got an answer from `remote` after [`Outcome::Plain`]: [`Reply::Done`].
+    Answered {
+        remote: SocketAddr,
+        open: bool,
+        memory: Duration,
+    },
+    /// The shim could not carry a connection, for the record: [`Reply::Done`].
+    Note {
+        address: SocketAddr,
+        reason: FallbackReason,
+        refused: bool,
+    },
+    /// A program is about to listen: [`Reply::Done`].
+    Listen(Listen),
+    /// Who is behind an accepted connection: [`Reply::Origin`]. Whoever knows the
+    /// listener's token may ask, as a server may have changed its user since.
+    Origin {
+        token: u64,
+        /// The relay's end of the accepted connection.
+        from: SocketAddr,
+        /// The program's end.
+        to: SocketAddr,
+    },
+    /// A program is about to bind this UDP address: [`Reply::Released`].
+    Release {
+        address: SocketAddr,
+        dual_stack: bool,
+    },
+    /// Listen for TCP at `local` and carry each connection to `remote`, until this
+    /// control connection closes: [`Reply::Leased`].
+    Forward {
+        local: SocketAddr,
+        remote: SocketAddr,
+        profile: Profile,
+    },
+    /// Listen for UnoRC at `address` and hand each connection to `target` by TCP,
+    /// until this control connection closes: [`Reply::Leased`].
+    Expose {
+        address: SocketAddr,
+        target: Option<SocketAddr>,
+        profile: Profile,
+    },
+}
+
+/// A program's socket whose SYN has been dropped at the hold address.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pending {
+    /// `SO_COOKIE`.
+    pub cookie: u64,
+    pub local: SocketAddr,
+    pub hold: SocketAddr,
+    pub remote: SocketAddr,
+    /// The shim stays in `connect`, so it can fall back to TCP by itself.
+    pub blocking: bool,
+    pub profile: Profile,
+}
+
+/// A program's TCP listener.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listen {
+    /// `SO_COOKIE`.
+    pub cookie: u64,
+    /// A secret that only holders of the listener know.
+    pub token: u64,
+    pub address: SocketAddr,
+    /// An IPv6 wildcard that takes IPv4 as well.
+    pub dual_stack: bool,
+    pub profile: Profile,
+}
+
+/// What becomes of a `connect` that UnoRC does not carry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Outcome {
+    /// Connect by plain TCP.
+    Plain,
+    /// Fail with this `errno`.
+    Failed(i32),
+}
+
+/// A relay's answer.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    /// One line for a person to read.
+    Error(String),
+    Done,
+    Status(Box<Status>),
+    /// Connect to this address, then send [`Request::Pending`].
+    Hold(SocketAddr),
+    Outcome(Outcome),
+    /// The remote program's address.
+    Origin(SocketAddr),
+    /// With `shared`, live connections still use the port through connected
+    /// sockets, so the program's `bind` needs `SO_REUSEADDR`.
+    Released {
+        shared: bool,
+    },
+    /// The address that the relay listens on.
+    Leased(SocketAddr),
+}

@@ -1,0 +1,241 @@
+//! Starts a relay from inside any program, without the program noticing.
+//!
+//! `fork` would run the program's handlers, copy its page tables and send it
+//! `SIGCHLD`. Instead two nested `vfork`-style clones borrow its memory: the first
+//! has no exit signal, so `wait` never reports it, and it leaves at once, so the
+//! second is adopted by init. The second binds the control socket before it
+//! executes the relay. Binding settles any race between starters, and clients
+//! queue on the socket while the relay comes up.
+
+use std::ffi::{CStr, CString, OsStr, c_char, c_int, c_void};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::{env, fs, io, mem, ptr};
+
+use socket2::SockAddr;
+
+use crate::sys::check;
+
+/// The relay's file name.
+pub const RELAY_NAME: &str = "uno-relay";
+/// Tells the relay that its control socket is [`CONTROL_FD`], and to leave when idle.
+pub const ON_DEMAND_FLAG: &CStr = c"--on-demand";
+/// The name of the process that is started, which runs the relay as its child.
+pub const KEEPER_NAME: &CStr = c"uno-keeper";
+/// Where a relay that was started on demand finds its control socket.
+pub const CONTROL_FD: c_int = 3;
+/// The kernel lowers this to `net.core.somaxconn`.
+pub const CONTROL_BACKLOG: c_int = 65_535;
+
+/// Each clone makes a few system calls; the dynamic linker may save the vector
+/// registers on its stack as well.
+const STACK_LEN: usize = 64 << 10;
+
+/// Where the relay may be, and its environment. Make it early: programs clear
+/// their environment and change directory.
+#[derive(Clone, Debug)]
+pub struct Starter {
+    candidates: Vec<PathBuf>,
+    environment: Vec<CString>,
+}
+
+impl Starter {
+    /// Looks at `UNO_RELAY` alone if that is set. Otherwise looks beside `origin`
+    /// (the calling program or library), in `../bin` from there, then in the
+    /// system's directories and on `PATH`.
+    pub fn new(origin: Option<&Path>) -> Self {
+        let absolute = |path: &Path| std::path::absolute(path).ok();
+        let candidates = match env::var_os("UNO_RELAY").filter(|path| !path.is_empty()) {
+            Some(path) => absolute(path.as_ref()).into_iter().collect(),
+            None => {
+                let home = origin.and_then(Path::parent).and_then(absolute);
+                let near = home.into_iter().flat_map(|d| [d.clone(), d.join("../bin")]);
+                let path = env::var_os("PATH").unwrap_or_default();
+                near.chain(["/usr/local/bin", "/usr/bin"].map(PathBuf::from))
+                    .chain(env::split_paths(&path).filter(|dir| dir.is_absolute()))
+                    .map(|dir| dir.join(RELAY_NAME))
+                    .collect()
+            }
+        };
+        // The relay needs the config file for its limits. All else comes with each request.
+        let variable = |name: &str, value: &OsStr| {
+            CString::new([name.as_bytes(), b"=", value.as_bytes()].concat()).ok()
+        };
+        let config = env::var_os("UNO_CONFIG").and_then(|path| absolute(path.as_ref()));
+        let environment = [
+            config.and_then(|path| variable("UNO_CONFIG", path.as_os_str())),
+            env::var_os("UNO_LOG").and_then(|level| variable("UNO_LOG", &level)),
+        ];
+        Self {
+            candidates,
+            environment: environment.into_iter().flatten().collect(),
+        }
+    }
+
+    /// The relay that would be started.
+    pub fn program(&self) -> io::Result<&Path> {
+        let is_file = |path: &&PathBuf| fs::metadata(path).is_ok_and(|found| found.is_file());
+        let found = self.candidates.iter().find(is_file);
+        found.map(PathBuf::as_path).ok_or_else(|| {
+            let why = "cannot find uno-relay; install it, or give its path in UNO_RELAY";
+            io::Error::new(io::ErrorKind::NotFound, why)
+        })
+    }
+
+    /// Starts a relay at `address`. `AddrInUse` means that another got there first.
+    pub(crate) fn start(&self, address: &SockAddr) -> io::Result<()> {
+        let path = self.program()?;
+        let program = CString::new(path.as_os_str().as_bytes())?;
+        let mut environment: Vec<_> = self.environment.iter().map(|v| v.as_ptr()).collect();
+        environment.push(ptr::null());
+        let mut stacks = vec![0_u128; 2 * STACK_LEN / size_of::<u128>()];
+        let (first, second) = stacks.split_at_mut(STACK_LEN / size_of::<u128>());
+        let mut plan = Plan {
+            program: &program,
+            arguments: [KEEPER_NAME.as_ptr(), ON_DEMAND_FLAG.as_ptr(), ptr::null()],
+            environment: &environment,
+            address,
+            second_stack: second.as_mut_ptr_range().end.cast(),
+            errno: 0,
+        };
+
+        let blocked = SignalsBlocked::new();
+        // SAFETY: CLONE_VFORK suspends this thread until the clone has exited, so the
+        // plan and the stacks outlive their use. With signals blocked, none of the
+        // program's handlers can run on the borrowed memory.
+        unsafe {
+            let stack = first.as_mut_ptr_range().end.cast();
+            let pid = check(libc::clone(detach, stack, BORROW, (&raw mut plan).cast()))?;
+            libc::waitpid(pid, ptr::null_mut(), libc::__WCLONE);
+        }
+        drop(blocked);
+
+        if plan.errno == 0 {
+            return Ok(());
+        }
+        let error = io::Error::from_raw_os_error(plan.errno);
+        let why = format!("cannot start {}: {error}", path.display());
+        Err(io::Error::new(error.kind(), why))
+    }
+}
+
+const BORROW: c_int = libc::CLONE_VM | libc::CLONE_VFORK;
+
+/// All that the clones need, as they must not allocate.
+struct Plan<'a> {
+    program: &'a CStr,
+    arguments: [*const c_char; 3],
+    environment: &'a [*const c_char],
+    address: &'a SockAddr,
+    second_stack: *mut c_void,
+    errno: c_int,
+}
+
+extern "C" fn detach(plan: *mut c_void) -> c_int {
+    // SAFETY: `start` passes its plan and is suspended meanwhile, as this clone is
+    // while the next one runs.
+    unsafe {
+        let stack = (*plan.cast::<Plan>()).second_stack;
+        if libc::clone(launch, stack, BORROW | libc::SIGCHLD, plan) < 0 {
+            (*plan.cast::<Plan>()).errno = *libc::__errno_location();
+        }
+    }
+    0
+}
+
+extern "C" fn launch(plan: *mut c_void) -> c_int {
+    // SAFETY: both other users of the plan are suspended until this clone executes or exits.
+    let plan = unsafe { &mut *plan.cast::<Plan>() };
+    let Err(error) = execute(plan);
+    plan.errno = error.raw_os_error().unwrap_or(libc::EIO);
+    0
+}
+
+/// Uses raw system calls throughout: other preloaded libraries replace libc's
+/// wrappers with code that keeps state in the memory which this clone borrows.
+fn execute(plan: &Plan) -> io::Result<std::convert::Infallible> {
+    use libc::syscall;
+    // SAFETY: this clone has its own descriptor table, and every pointer is to a
+    // terminated string or array, or to an address of the stated length.
+    unsafe {
+        syscall(libc::SYS_setsid);
+        if syscall(libc::SYS_close_range, 0, u32::MAX, 0) < 0 {
+            // Before Linux 5.9, or under a system call filter.
+            for fd in 0..libc::sysconf(libc::_SC_OPEN_MAX).min(1 << 20) {
+                syscall(libc::SYS_close, fd);
+            }
+        }
+        for _standard_stream in 0..CONTROL_FD {
+            let null = c"/dev/null".as_ptr();
+            check(syscall(
+                libc::SYS_openat,
+                libc::AT_FDCWD,
+                null,
+                libc::O_RDWR,
+            ))?;
+        }
+        check(syscall(
+            libc::SYS_socket,
+            libc::AF_UNIX,
+            libc::SOCK_STREAM,
+            0,
+        ))?;
+        let (address, len) = (plan.address.as_ptr(), plan.address.len());
+        check(syscall(libc::SYS_bind, CONTROL_FD, address, len))?;
+        check(syscall(libc::SYS_listen, CONTROL_FD, CONTROL_BACKLOG))?;
+        syscall(libc::SYS_chdir, c"/".as_ptr());
+        let (arguments, environment) = (plan.arguments.as_ptr(), plan.environment.as_ptr());
+        syscall(
+            libc::SYS_execve,
+            plan.program.as_ptr(),
+            arguments,
+            environment,
+        );
+    }
+    Err(io::Error::last_os_error())
+}
+
+/// Holds this thread's signals back until it is dropped.
+pub struct SignalsBlocked {
+    before: libc::sigset_t,
+}
+
+impl SignalsBlocked {
+    #[expect(clippy::new_without_default, reason = "making one has an effect")]
+    pub fn new() -> Self {
+        // SAFETY: zero is a valid signal set, and both sets outlive the calls.
+        unsafe {
+            let (mut all, mut before) = (mem::zeroed(), mem::zeroed());
+            libc::sigfillset(&mut all);
+            // A sandbox that traps system calls kills the process if it cannot signal it.
+            libc::sigdelset(&mut all, libc::SIGSYS);
+            libc::pthread_sigmask(libc::SIG_BLOCK, &all, &mut before);
+            Self { before }
+        }
+    }
+
+    /// Whether a signal has been held back that would have made a blocked system
+    /// call fail with `EINTR`.
+    pub fn would_have_interrupted(&self) -> bool {
+        // SAFETY: zero is a valid signal set and action, and both outlive the calls.
+        unsafe {
+            let mut pending = mem::zeroed();
+            libc::sigpending(&mut pending);
+            (1..=libc::SIGRTMAX()).any(|signal| {
+                let mut action: libc::sigaction = mem::zeroed();
+                libc::sigismember(&pending, signal) == 1
+                    && libc::sigismember(&self.before, signal) == 0
+                    && libc::sigaction(signal, ptr::null(), &mut action) == 0
+                    && ![libc::SIG_DFL, libc::SIG_IGN].contains(&action.sa_sigaction)
+                    && action.sa_flags & libc::SA_RESTART == 0
+            })
+        }
+    }
+}
+
+impl Drop for SignalsBlocked {
+    fn drop(&mut self) {
+        // SAFETY: `before` is the mask that the kernel returned.
+        unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &self.before, ptr::null_mut()) };
+    }
+}
