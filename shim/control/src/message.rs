@@ -84,7 +84,7 @@ pub enum Request {
         source: Option<IpAddr>,
         profile: Profile,
     },
-    /// The socket now waits at the hold address: [`Reply::Done`].
+    /// The socket now waits at the hold address: [`Reply::Done`] or [`Reply::Outcome`].
     Pending(Pending),
     /// Why a pending socket was reset: [`Reply::Outcome`], or [`Reply::Done`] if the
     /// relay did not do it. It also ends [`Pending::blocking`].
@@ -111,6 +111,14 @@ pub enum Request {
         from: SocketAddr,
         /// The program's end.
         to: SocketAddr,
+    },
+    /// A peer has reached a listener by plain TCP: [`Reply::Done`] if the relay knows
+    /// that listener. The token serves as for [`Request::Origin`].
+    PlainCaller {
+        token: u64,
+        cookie: u64,
+        ip: IpAddr,
+        refused: bool,
     },
     /// A program is about to bind this UDP address: [`Reply::Released`].
     Release {

@@ -7,7 +7,7 @@
 //! executes the relay. Binding settles any race between starters, and clients
 //! queue on the socket while the relay comes up.
 
-use std::ffi::{CStr, CString, OsStr, c_char, c_int, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::{env, fs, io, mem, ptr};
@@ -58,17 +58,12 @@ impl Starter {
             }
         };
         // The relay needs the config file for its limits. All else comes with each request.
-        let variable = |name: &str, value: &OsStr| {
-            CString::new([name.as_bytes(), b"=", value.as_bytes()].concat()).ok()
-        };
         let config = env::var_os("UNO_CONFIG").and_then(|path| absolute(path.as_ref()));
-        let environment = [
-            config.and_then(|path| variable("UNO_CONFIG", path.as_os_str())),
-            env::var_os("UNO_LOG").and_then(|level| variable("UNO_LOG", &level)),
-        ];
+        let variable =
+            |path: PathBuf| CString::new([b"UNO_CONFIG=", path.as_os_str().as_bytes()].concat());
         Self {
             candidates,
-            environment: environment.into_iter().flatten().collect(),
+            environment: config.into_iter().flat_map(variable).collect(),
         }
     }
 

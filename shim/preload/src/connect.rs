@@ -1,0 +1,212 @@
+//! `connect` to a peer.
+//!
+//! The socket is pointed at the relay's *hold address*, a listener on the socket's
+//! own source address that drops every SYN. The kernel keeps the socket pending,
+//! with all that follows for polling, timeouts and signals. When the peer answers,
+//! the relay completes the connection from its side; if the peer refuses, the relay
+//! resets it, and [`explain`] turns that `ECONNRESET` into the true error.
+
+use std::ffi::c_int;
+use std::io;
+use std::net::SocketAddr;
+
+use uno_control::{FallbackReason, Outcome, Pending, Reply, Request, sys};
+
+use crate::address::{canonical, like};
+use crate::process::{self, Process, sheltered};
+use crate::real::{Errno, Result};
+use crate::socket::Socket;
+use crate::tag::Tag;
+
+/// What `connect` gives when plain TCP is forbidden and the shim cannot work.
+const FORBIDDEN: Errno = Errno(libc::EACCES);
+const RESET: Errno = Errno(libc::ECONNRESET);
+const INTERRUPTED: Errno = Errno(libc::EINTR);
+const IN_PROGRESS: Errno = Errno(libc::EINPROGRESS);
+
+enum Plan {
+    /// The socket is pending at this hold address.
+    Held(SocketAddr),
+    Plain,
+    Fail(Errno),
+}
+
+impl From<Outcome> for Plan {
+    fn from(outcome: Outcome) -> Self {
+        match outcome {
+            Outcome::Plain => Self::Plain,
+            Outcome::Failed(errno) => Self::Fail(Errno(errno)),
+        }
+    }
+}
+
+/// `native` is the program's own call, which connects to `to` by plain TCP, or
+/// waits for and reports on an attempt that is under way.
+pub fn connect(
+    socket: Socket,
+    to: SocketAddr,
+    native: impl Fn() -> Result<c_int>,
+) -> Result<c_int> {
+    let is_ours =
+        |process: &&Process| process.is_peer(to.ip()) && to.port() != 0 && socket.is_stream();
+    let Some(process) = process::get().filter(is_ours) else {
+        return native();
+    };
+    let explained = || native().map_err(|errno| explain(socket, errno));
+    if !socket.is_idle() || socket.local().is_none_or(|at| at.is_ipv4() != to.is_ipv4()) {
+        return explained();
+    }
+
+    let blocking = socket.is_blocking();
+    let (plan, interrupted) = sheltered(|signals| {
+        let plan = hold(process, socket, to, blocking).unwrap_or_else(|error| {
+            process.warn(error);
+            without_relay(process)
+        });
+        (plan, blocking && signals.would_have_interrupted())
+    })
+    .unwrap_or((without_relay(process), false));
+
+    match plan {
+        Plan::Fail(errno) => Err(explain(socket, errno)),
+        Plan::Plain if interrupted => socket.without_blocking(explained).map_err(|errno| {
+            if errno == IN_PROGRESS {
+                INTERRUPTED
+            } else {
+                errno
+            }
+        }),
+        Plan::Plain => explained(),
+        Plan::Held(_) if !blocking => Err(IN_PROGRESS),
+        Plan::Held(_) if interrupted => give_up(process, socket, to, INTERRUPTED, native),
+        // A second call waits for the attempt that is under way.
+        Plan::Held(hold) => match socket.connect(like(hold, to)) {
+            // The socket's send timeout has passed. To the program this was the first call.
+            Err(Errno(libc::EALREADY)) => give_up(process, socket, to, IN_PROGRESS, native),
+            Err(errno) => give_up(process, socket, to, errno, native),
+            connected => connected,
+        },
+    }
+}
+
+fn without_relay(process: &Process) -> Plan {
+    if process.may_fall_back() {
+        Plan::Plain
+    } else {
+        Plan::Fail(FORBIDDEN)
+    }
+}
+
+/// Leaves the socket pending at the relay, or else as it was.
+fn hold(process: &Process, socket: Socket, to: SocketAddr, blocking: bool) -> io::Result<Plan> {
+    let Some(profile) = process.profile() else {
+        return Ok(without_relay(process));
+    };
+    let remote = canonical(to);
+    let unsupported = || {
+        process.note(remote, FallbackReason::UnsupportedSocket);
+        Ok(without_relay(process))
+    };
+    let Some(cookie) = socket.cookie().filter(|_| socket.can_be_carried()) else {
+        return unsupported();
+    };
+    let source = socket.local().map(|local| local.ip().to_canonical());
+    let (relay, reply) = process.ask(&Request::Route {
+        remote,
+        source: source.filter(|ip| !ip.is_unspecified()),
+        profile: profile.clone(),
+    })?;
+    let hold = match reply {
+        Reply::Hold(hold) => hold,
+        Reply::Outcome(outcome) => return Ok(outcome.into()),
+        other => return Err(other.unexpected()),
+    };
+
+    // Fast Open would put the SYN off until the first write.
+    socket.set(libc::IPPROTO_TCP, libc::TCP_FASTOPEN_CONNECT, 0);
+    match socket.without_blocking(|| socket.connect(like(hold, to))) {
+        Err(IN_PROGRESS) => {}
+        // The program uses one source port for several peers.
+        Err(Errno(libc::EADDRNOTAVAIL)) => return unsupported(),
+        Err(errno) => return Ok(Plan::Fail(errno)),
+        Ok(_) => return Ok(Plan::Fail(Errno(libc::EISCONN))),
+    }
+    let plan = match socket.local() {
+        Some(local) if Tag::connection(remote, hold).write(socket) => relay
+            .ask(&Request::Pending(Pending {
+                cookie,
+                local: canonical(local),
+                hold,
+                remote,
+                blocking,
+                profile: profile.clone(),
+            }))
+            .and_then(|reply| match reply {
+                Reply::Done => Ok(Plan::Held(hold)),
+                Reply::Outcome(outcome) => Ok(outcome.into()),
+                other => Err(other.unexpected()),
+            }),
+        _ => unsupported(),
+    };
+    if !matches!(plan, Ok(Plan::Held(_))) {
+        socket.disconnect();
+        Tag::erase(socket);
+    }
+    plan
+}
+
+/// A blocking `connect` has stopped waiting, with `errno`. If the relay has chosen
+/// plain TCP by now, that is the shim's to do; from now on it is the relay's.
+fn give_up(
+    process: &Process,
+    socket: Socket,
+    to: SocketAddr,
+    errno: Errno,
+    native: impl Fn() -> Result<c_int>,
+) -> Result<c_int> {
+    let is_pending = matches!(errno, INTERRUPTED | IN_PROGRESS);
+    match outcome(socket) {
+        Some(Outcome::Plain) if errno == RESET || is_pending => {}
+        Some(Outcome::Failed(cause)) if errno == RESET => return Err(Errno(cause)),
+        Some(Outcome::Failed(cause)) if is_pending => {
+            socket.disconnect();
+            return Err(Errno(cause));
+        }
+        _ => return Err(errno),
+    }
+    socket.disconnect();
+    Tag::erase(socket);
+    if is_pending {
+        let started = socket.without_blocking(native);
+        return started.map_err(|error| if error == IN_PROGRESS { errno } else { error });
+    }
+    let result = native();
+    if let (Ok(_) | Err(Errno(libc::ECONNREFUSED)), Some(profile)) = (result, process.profile()) {
+        let answered = Request::Answered {
+            remote: canonical(to),
+            open: result.is_ok(),
+            memory: profile.fallback_memory,
+        };
+        sheltered(|_| process::ask_running(sys::user(), &answered).is_ok());
+    }
+    result
+}
+
+/// The true error behind one that the kernel reports for `socket`.
+pub fn explain(socket: Socket, errno: Errno) -> Errno {
+    if errno != RESET || !matches!(Tag::read(socket), Some(Tag::Connection { .. })) {
+        return errno;
+    }
+    match outcome(socket) {
+        Some(Outcome::Failed(cause)) => Errno(cause),
+        _ => errno,
+    }
+}
+
+fn outcome(socket: Socket) -> Option<Outcome> {
+    let cookie = socket.cookie()?;
+    match sheltered(|_| process::ask_running(sys::user(), &Request::Outcome { cookie }))? {
+        Ok(Reply::Outcome(outcome)) => Some(outcome),
+        _ => None,
+    }
+}

@@ -1,0 +1,195 @@
+//! `libuno_shim.so`: the libc hooks that hand inter-DC connections to `uno-relay`.
+//!
+//! The program keeps a real TCP socket, whose other end is the relay. Only calls
+//! that set up or name a connection are hooked. Between calls the shim has no
+//! descriptor, thread, lock or table: what it must know about a socket is written
+//! on the socket ([`tag`]), and so follows it through `dup`, `fork`, `exec` and
+//! descriptor passing.
+//!
+//! A thread may be cancelled, or jump out of a signal handler, while it blocks in
+//! `connect` or `accept`. So the hooks may unwind, nothing with a destructor is
+//! alive across those two calls, and all other work is done in [`process::sheltered`].
+
+#![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+#![deny(clippy::indexing_slicing)]
+
+mod address;
+mod connect;
+mod listen;
+mod process;
+mod real;
+mod socket;
+mod tag;
+
+use std::ffi::{c_int, c_void};
+
+use libc::{sockaddr, socklen_t};
+
+use address::Output;
+use real::Errno;
+use socket::Socket;
+
+/// Runs when the library is loaded, before the program can clear its environment,
+/// enter a chroot, give up the right to read the key, or start threads.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static ON_LOAD: extern "C" fn() = {
+    extern "C" fn on_load() {
+        let errno = Errno::last();
+        real::resolve();
+        if process::get().is_some() {
+            listen::adopt_activated();
+        }
+        errno.set();
+    }
+    on_load
+};
+
+/// Returns as libc does. Success leaves `errno` as the program had it.
+fn returning(hook: impl FnOnce() -> real::Result<c_int>) -> c_int {
+    let before = Errno::last();
+    let result = hook();
+    result.err().unwrap_or(before).set();
+    result.unwrap_or(-1)
+}
+
+/// # Safety
+/// As for connect(2).
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn connect(fd: c_int, to: *const sockaddr, len: socklen_t) -> c_int {
+    // SAFETY: the program's own arguments.
+    let native = || unsafe { real::connect(fd, to, len) };
+    // SAFETY: the program does not unmap its argument during the call.
+    returning(
+        || match (Socket::new(fd), unsafe { address::read(to, len) }) {
+            (Some(socket), Some(to)) => connect::connect(socket, to, native),
+            _ => native(),
+        },
+    )
+}
+
+/// # Safety
+/// As for bind(2).
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn bind(fd: c_int, to: *const sockaddr, len: socklen_t) -> c_int {
+    // SAFETY: the program's own arguments.
+    let native = || unsafe { real::bind(fd, to, len) };
+    // SAFETY: the program does not unmap its argument during the call.
+    returning(
+        || match (Socket::new(fd), unsafe { address::read(to, len) }) {
+            (Some(socket), Some(to)) => listen::bind(socket, to, native),
+            _ => native(),
+        },
+    )
+}
+
+/// See listen(2).
+#[unsafe(no_mangle)]
+pub extern "C-unwind" fn listen(fd: c_int, backlog: c_int) -> c_int {
+    // SAFETY: listen takes no pointer.
+    let native = || unsafe { real::listen(fd, backlog) };
+    returning(|| Socket::new(fd).map_or_else(native, |socket| listen::listen(socket, native)))
+}
+
+/// # Safety
+/// As for accept(2).
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn accept(
+    fd: c_int,
+    peer: *mut sockaddr,
+    len: *mut socklen_t,
+) -> c_int {
+    // SAFETY: `accept_with` passes the program's pointers or valid ones of its own.
+    unsafe { accept_with(fd, peer, len, |peer, len| real::accept(fd, peer, len)) }
+}
+
+/// # Safety
+/// As for accept4(2).
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn accept4(
+    fd: c_int,
+    peer: *mut sockaddr,
+    len: *mut socklen_t,
+    flags: c_int,
+) -> c_int {
+    // SAFETY: `accept_with` passes the program's pointers or valid ones of its own.
+    unsafe {
+        accept_with(fd, peer, len, |peer, len| {
+            real::accept4(fd, peer, len, flags)
+        })
+    }
+}
+
+/// # Safety
+/// `peer` and `len` are as for accept(2).
+unsafe fn accept_with(
+    fd: c_int,
+    peer: *mut sockaddr,
+    len: *mut socklen_t,
+    native: impl Fn(*mut sockaddr, *mut socklen_t) -> real::Result<c_int>,
+) -> c_int {
+    // SAFETY: the caller's promise.
+    let (Some(listener), Some(output)) = (Socket::new(fd), unsafe { Output::new(peer, len) })
+    else {
+        return returning(|| native(peer, len));
+    };
+    returning(|| {
+        loop {
+            let (accepted, seen) = address::receive(&native)?;
+            let (Some(socket), Some(from)) = (Socket::new(accepted), seen.as_socket()) else {
+                output.write(&seen);
+                return Ok(accepted);
+            };
+            if let Some(peer) = listen::admit(listener, socket, from)? {
+                output.write(&if peer == from { seen } else { peer.into() });
+                return Ok(accepted);
+            }
+        }
+    })
+}
+
+/// # Safety
+/// As for getpeername(2).
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn getpeername(
+    fd: c_int,
+    peer: *mut sockaddr,
+    len: *mut socklen_t,
+) -> c_int {
+    returning(|| {
+        // SAFETY: the program's own arguments.
+        let (output, result) =
+            unsafe { (Output::new(peer, len), real::getpeername(fd, peer, len)?) };
+        if let (Some(output), Some(remote)) = (output, Socket::new(fd).and_then(tag::remote)) {
+            output.write(&remote.into());
+        }
+        Ok(result)
+    })
+}
+
+/// # Safety
+/// As for getsockopt(2).
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn getsockopt(
+    fd: c_int,
+    level: c_int,
+    name: c_int,
+    value: *mut c_void,
+    len: *mut socklen_t,
+) -> c_int {
+    returning(|| {
+        // SAFETY: the program's own arguments.
+        let result = unsafe { real::getsockopt(fd, level, name, value, len) }?;
+        if let (libc::SOL_SOCKET, libc::SO_ERROR, Some(socket)) = (level, name, Socket::new(fd)) {
+            let error = value.cast::<c_int>();
+            // SAFETY: the kernel has just written `len`, and that many bytes of `value`.
+            unsafe {
+                if len.read_unaligned() as usize == size_of::<c_int>() {
+                    error
+                        .write_unaligned(connect::explain(socket, Errno(error.read_unaligned())).0);
+                }
+            }
+        }
+        Ok(result)
+    })
+}

@@ -1,0 +1,166 @@
+//! The shim's settings in this process, and its manners as a guest there.
+
+use std::ffi::{CStr, OsStr, c_int};
+use std::fmt::Display;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::ffi::OsStrExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use uno_config::Settings;
+use uno_control::start::{KEEPER_NAME, RELAY_NAME, SignalsBlocked};
+use uno_control::{Client, FallbackReason, Profile, Reply, Request, Starter, sys};
+
+use crate::address;
+use crate::socket::Socket;
+
+/// A request may meet a relay that is just leaving or has just died.
+const ATTEMPTS: usize = 3;
+
+pub struct Process {
+    settings: Result<Profile, uno_config::Error>,
+    starter: Starter,
+}
+
+/// `None` inside the relay itself, where `/etc/ld.so.preload` would put the shim.
+pub fn get() -> Option<&'static Process> {
+    static PROCESS: OnceLock<Option<Process>> = OnceLock::new();
+    let load = || {
+        let name = std::env::args_os().next().unwrap_or_default();
+        let name = Path::new(&name).file_name().unwrap_or_default().as_bytes();
+        (name != RELAY_NAME.as_bytes() && name != KEEPER_NAME.to_bytes()).then(|| Process {
+            settings: Settings::load().map(|settings| Profile::from(&settings)),
+            starter: Starter::new(library_path()),
+        })
+    };
+    PROCESS.get_or_init(|| catch_unwind(load).ok()?).as_ref()
+}
+
+impl Process {
+    /// Whether connections with `ip` are the shim's business. If the settings are
+    /// broken, that is every address that they may have meant.
+    pub fn is_peer(&self, ip: IpAddr) -> bool {
+        address::is_routable(ip)
+            && match &self.settings {
+                Ok(profile) => profile.peers.contains(ip),
+                Err(broken) => broken.peers_incomplete || broken.peers.contains(ip),
+            }
+    }
+
+    pub fn has_peers(&self) -> bool {
+        !self.settings.as_ref().is_ok_and(|p| p.peers.is_empty())
+    }
+
+    /// Whether plain TCP may stand in for UnoRC.
+    pub fn may_fall_back(&self) -> bool {
+        match &self.settings {
+            Ok(profile) => profile.fallback,
+            Err(broken) => broken.fallback,
+        }
+    }
+
+    /// The settings, or `None` after a warning.
+    pub fn profile(&self) -> Option<&Profile> {
+        self.settings.as_ref().map_err(|why| self.warn(why)).ok()
+    }
+
+    /// Asks this user's relay, starting it if need be.
+    pub fn ask(&self, request: &Request) -> io::Result<(Client, Reply)> {
+        let mut attempts = 1..ATTEMPTS;
+        loop {
+            let client = Client::find_or_start(&self.starter)?;
+            match client.ask(request) {
+                Err(error) if has_left(&error) && attempts.next().is_some() => {}
+                reply => return Ok((client, reply?)),
+            }
+        }
+    }
+
+    /// Has `uno status` show that UnoRC was not used.
+    pub fn note(&self, address: SocketAddr, reason: FallbackReason) {
+        let _ = self.ask(&Request::Note {
+            address,
+            reason,
+            refused: !self.may_fall_back(),
+        });
+    }
+
+    /// Tells the user, once, why the shim is not working.
+    pub fn warn(&self, why: impl Display) {
+        static WARNED: AtomicBool = AtomicBool::new(false);
+        if WARNED.swap(true, Relaxed) {
+            return;
+        }
+        let effect = if self.may_fall_back() {
+            "using plain TCP"
+        } else {
+            "connections with peers will fail"
+        };
+        write_to_stderr(&format!("uno-shim: {why}; {effect}\n"));
+    }
+}
+
+fn has_left(error: &io::Error) -> bool {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset};
+    matches!(error.kind(), BrokenPipe | ConnectionReset)
+}
+
+/// Asks the relay of `user`, if it is running.
+pub fn ask_running(user: u32, request: &Request) -> io::Result<Reply> {
+    let client = Client::find(user)?.ok_or(io::ErrorKind::NotFound)?;
+    client.ask(request)
+}
+
+/// Runs the shim's own work where no signal handler, cancellation or panic can
+/// cut it short. `None` after a panic.
+pub fn sheltered<T>(work: impl FnOnce(&SignalsBlocked) -> T) -> Option<T> {
+    const PTHREAD_CANCEL_DISABLE: c_int = 1;
+    unsafe extern "C" {
+        fn pthread_setcancelstate(state: c_int, before: *mut c_int) -> c_int;
+    }
+
+    let signals = SignalsBlocked::new();
+    let mut state = 0;
+    // SAFETY: `state` outlives the call.
+    unsafe { pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut state) };
+    let result = catch_unwind(AssertUnwindSafe(|| work(&signals))).ok();
+    // SAFETY: as above.
+    unsafe { pthread_setcancelstate(state, &mut state) };
+    result
+}
+
+/// Writes only where that cannot block, raise `SIGPIPE`, or reach a network peer.
+fn write_to_stderr(line: &str) {
+    let fd = libc::STDERR_FILENO;
+    if Socket::new(fd).and_then(Socket::local).is_some() {
+        return;
+    }
+    let (events, revents) = (libc::POLLOUT, 0);
+    let mut poll = libc::pollfd {
+        fd,
+        events,
+        revents,
+    };
+    // SAFETY: one `pollfd`, and a buffer of the stated length.
+    unsafe {
+        if sys::check(libc::poll(&mut poll, 1, 0)).is_ok() && poll.revents == events {
+            libc::write(fd, line.as_ptr().cast(), line.len());
+        }
+    }
+}
+
+/// Where this library was loaded from.
+fn library_path() -> Option<&'static Path> {
+    static ANCHOR: u8 = 0;
+    // SAFETY: zero is a valid `Dl_info`. The name is the loader's, and lasts as
+    // long as this library does.
+    unsafe {
+        let mut info: libc::Dl_info = std::mem::zeroed();
+        let found = libc::dladdr((&raw const ANCHOR).cast(), &mut info) != 0;
+        (found && !info.dli_fname.is_null())
+            .then(|| Path::new(OsStr::from_bytes(CStr::from_ptr(info.dli_fname).to_bytes())))
+    }
+}

@@ -1,0 +1,123 @@
+//! A note written on a socket, in the access and modification times of its inode.
+//!
+//! Linux never touches a socket's times, lets its owner set them to anything, and
+//! shows them to whoever holds the socket. So the note needs no table in the
+//! process and no living relay, and it ends exactly when the socket does.
+//!
+//! | field | connection | listener |
+//! |---|---|---|
+//! | access, nanoseconds | [`CONNECTION`] | [`LISTENER`] |
+//! | access, seconds | the address's high half | the relay's user |
+//! | modification, seconds | its low half | the token |
+//! | modification, nanoseconds | the port, and 13 bits of the relay's port | 0 |
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use crate::address;
+use crate::socket::Socket;
+
+/// Arbitrary, and below a second. An untouched socket's times are zero.
+const CONNECTION: i64 = 0x1555_4e43;
+const LISTENER: i64 = 0x1555_4e4c;
+/// Taken out of the low half, so that an IPv4 address makes an ordinary date.
+const MAPPED_PREFIX: i64 = 0xffff << 32;
+/// What a nanosecond field has room for beside a port.
+const RELAY_PORT_MASK: u16 = (1 << 13) - 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tag {
+    /// The socket's peer is the relay, standing in for `remote`.
+    Connection { remote: SocketAddr, check: u16 },
+    /// The socket is registered with the relay of `user`.
+    Listener { user: u32, token: u64 },
+}
+
+impl Tag {
+    pub fn connection(remote: SocketAddr, relay: SocketAddr) -> Self {
+        Self::Connection {
+            remote: address::canonical(remote),
+            check: relay.port() & RELAY_PORT_MASK,
+        }
+    }
+
+    pub fn read(socket: Socket) -> Option<Self> {
+        Self::decode(socket.times()?)
+    }
+
+    /// False if it did not stick, as when the socket is another user's.
+    #[must_use]
+    pub fn write(self, socket: Socket) -> bool {
+        socket.set_times(self.encode()).is_ok() && Self::read(socket) == Some(self)
+    }
+
+    pub fn erase(socket: Socket) {
+        let _ = socket.set_times([(0, 0); 2]);
+    }
+
+    fn encode(self) -> [(i64, i64); 2] {
+        match self {
+            Self::Connection { remote, check } => {
+                let bits = match remote.ip() {
+                    IpAddr::V4(ip) => ip.to_ipv6_mapped().to_bits(),
+                    IpAddr::V6(ip) => ip.to_bits(),
+                };
+                let ports = i64::from(check) << 16 | i64::from(remote.port());
+                let (high, low) = ((bits >> 64) as i64, bits as i64);
+                [(high, CONNECTION), (low ^ MAPPED_PREFIX, ports)]
+            }
+            Self::Listener { user, token } => [(user.into(), LISTENER), (token as i64, 0)],
+        }
+    }
+
+    fn decode([(high, kind), (low, ports)]: [(i64, i64); 2]) -> Option<Self> {
+        match kind {
+            CONNECTION => {
+                let bits = u128::from(high as u64) << 64 | u128::from((low ^ MAPPED_PREFIX) as u64);
+                Some(Self::Connection {
+                    remote: (Ipv6Addr::from_bits(bits).to_canonical(), ports as u16).into(),
+                    check: (ports >> 16) as u16,
+                })
+            }
+            LISTENER => Some(Self::Listener {
+                user: high as u32,
+                token: low as u64,
+            }),
+            _ => None,
+        }
+    }
+}
+
+/// The far end of a socket that the relay carries, in the socket's own family.
+pub fn remote(socket: Socket) -> Option<SocketAddr> {
+    let peer = socket.peer()?;
+    let tag @ Tag::Connection { remote, .. } = Tag::read(socket)? else {
+        return None;
+    };
+    // The program may since have disconnected the socket and connected it elsewhere.
+    let is_current = tag == Tag::connection(remote, peer) && socket.local()?.ip() == peer.ip();
+    is_current.then(|| address::like(remote, peer))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::error::Error;
+    use std::os::fd::AsRawFd;
+
+    use super::*;
+
+    #[test]
+    fn every_kind_of_tag_sticks_to_a_socket() -> Result<(), Box<dyn Error>> {
+        let owned = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None)?;
+        let socket = Socket::new(owned.as_raw_fd()).ok_or("negative descriptor")?;
+        assert_eq!(Tag::read(socket), None);
+        let relay = "10.1.0.1:65535".parse()?;
+        for remote in ["10.2.0.1:80", "[fd00::ffff:ffff:ffff:fffe]:65535"] {
+            assert!(Tag::connection(remote.parse()?, relay).write(socket));
+        }
+        let (user, token) = (u32::MAX, u64::MAX);
+        assert!(Tag::Listener { user, token }.write(socket));
+        Tag::erase(socket);
+        assert_eq!(Tag::read(socket), None);
+        Ok(())
+    }
+}
