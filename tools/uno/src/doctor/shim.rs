@@ -1,0 +1,147 @@
+//! The checks for the shim: its settings, its files and its relays.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use anyhow::Result;
+use uno_config::Settings;
+use uno_control::Status;
+use uno_units::format_size;
+
+use super::Finding;
+use crate::shim;
+use crate::sys::sysctl;
+
+/// What arrives at 10 Gb/s while the relay waits 3 ms for a CPU.
+const LEAST_UDP_BUFFER_BYTES: u64 = 4 << 20;
+const REINSTALL: &str = "apt install --reinstall uno";
+
+/// Judges the settings that a program started from here would get.
+pub(super) fn check(settings: &Result<Settings, uno_config::Error>) -> Result<Vec<Finding>> {
+    let mut findings = Vec::new();
+    match settings {
+        Err(error) => findings.extend(error.problems.iter().map(|problem| bad_setting(problem))),
+        Ok(settings) if settings.peers.is_empty() => {
+            findings.push(Finding::ok(
+                "shim-settings",
+                "no peers are set, so the shim carries nothing",
+            ));
+        }
+        Ok(settings) => {
+            let Settings {
+                peers,
+                data_shards,
+                parity_shards,
+                subflows,
+                ..
+            } = settings;
+            let summary = format!(
+                "peers {peers}; {data_shards}+{parity_shards} blocks on {subflows} subflows"
+            );
+            findings.extend([
+                Finding::ok("shim-settings", summary),
+                key(settings),
+                files(),
+            ]);
+            findings.extend(udp_buffers());
+        }
+    }
+    findings.extend(shim::relays()?.into_iter().map(relay));
+    Ok(findings)
+}
+
+/// Each problem starts with the variable or file that it is about.
+fn bad_setting(problem: &str) -> Finding {
+    let source = problem.split(": ").next().unwrap_or_default();
+    let fix = match source.strip_prefix("key file ") {
+        Some(path) if problem.contains("Permission denied") => {
+            format!("chown \"$USER\" {}", quote(path))
+        }
+        Some(path) => format!("scp PEER:{0} {0}", quote(path)),
+        None if source.starts_with("UNO_") => format!("unset {source}"),
+        None => format!("${{EDITOR:-vi}} {}", quote(source)),
+    };
+    Finding::failure("shim-settings", problem, fix)
+}
+
+fn quote(path: &str) -> String {
+    format!("'{}'", path.replace('\'', r"'\''"))
+}
+
+fn key(settings: &Settings) -> Finding {
+    let Some(path) = &settings.key_file else {
+        return Finding::warning(
+            "shim-key",
+            "there is no key, so peers are known only by their address, as in TCP",
+            "uno keygen /etc/uno/key && export UNO_KEY_FILE=/etc/uno/key",
+        );
+    };
+    let name = path.to_string_lossy();
+    if fs::metadata(path).is_ok_and(|file| file.mode() & 0o006 != 0) {
+        let fix = format!("chmod o-rw {}", quote(&name));
+        return Finding::failure("shim-key", format!("every user has access to {name}"), fix);
+    }
+    Finding::ok("shim-key", format!("{name} is valid and private"))
+}
+
+fn files() -> Finding {
+    let found = shim::library().and_then(|library| {
+        let starter = shim::starter();
+        Ok(format!(
+            "{} and {}",
+            library.display(),
+            starter.program()?.display()
+        ))
+    });
+    match found {
+        Ok(paths) => Finding::ok("shim-files", paths),
+        Err(error) => Finding::failure("shim-files", error.to_string(), REINSTALL),
+    }
+}
+
+/// An older kernel hides these outside the host's namespace.
+fn udp_buffers() -> Option<Finding> {
+    let [receive, send] = sysctl::SOCKET_BUFFERS.map(|name| sysctl::number(name).ok());
+    let least = receive?.min(send?);
+    let message = format!("UDP sockets may have {} of buffer", format_size(least));
+    if least >= LEAST_UDP_BUFFER_BYTES {
+        return Some(Finding::ok("shim-buffers", message));
+    }
+    let raised = (sysctl::SOCKET_BUFFERS.iter().zip([receive?, send?]))
+        .map(|(name, now)| format!(" {name}={}", now.max(LEAST_UDP_BUFFER_BYTES)));
+    let fix = format!("sysctl -w{}", raised.collect::<String>());
+    Some(Finding::warning(
+        "shim-buffers",
+        message + ", so bursts will be dropped",
+        fix,
+    ))
+}
+
+fn relay(answer: Result<Status>) -> Finding {
+    let status = match answer {
+        Ok(status) => status,
+        Err(error) => {
+            return Finding::failure(
+                "shim-relay",
+                format!("{error:#}"),
+                "ss -xlp | grep @uno/relay",
+            );
+        }
+    };
+    let name = format!("relay {} of user {}", status.pid, status.uid);
+    if let Some(latest) = status.fallbacks.last() {
+        let message = format!("{name} did not carry {}: {}", latest.address, latest.reason);
+        Finding::warning("shim-relay", message, "uno status --summary")
+    } else if status.version != env!("CARGO_PKG_VERSION") {
+        let message = format!(
+            "{name} is version {}; restarting it resets its connections",
+            status.version
+        );
+        Finding::warning("shim-relay", message, format!("kill {}", status.pid))
+    } else {
+        Finding::ok(
+            "shim-relay",
+            format!("{name} carries {} connection(s)", status.connections.len()),
+        )
+    }
+}

@@ -1,0 +1,86 @@
+//! Standard output: text, tables and JSON.
+
+use std::fmt;
+use std::io::{self, Write};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+/// The reader has gone, as `head` does. That ends the command without a word.
+#[derive(Debug)]
+pub struct Closed;
+
+impl fmt::Display for Closed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("standard output is closed")
+    }
+}
+
+impl std::error::Error for Closed {}
+
+/// Prints `text` as it is.
+pub fn print(text: &str) -> Result<()> {
+    let mut stdout = io::stdout().lock();
+    match stdout
+        .write_all(text.as_bytes())
+        .and_then(|()| stdout.flush())
+    {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(Closed.into()),
+        outcome => outcome.context("cannot write to standard output"),
+    }
+}
+
+/// Prints one JSON document on one line.
+pub fn json(value: &impl Serialize) -> Result<()> {
+    print(&(serde_json::to_string(value)? + "\n"))
+}
+
+/// Prints `items` as a JSON array, or each in its own words.
+pub fn list<T: Serialize + fmt::Display>(items: &[T], as_json: bool) -> Result<()> {
+    if as_json {
+        return json(&items);
+    }
+    let lines: Vec<String> = items.iter().map(|item| format!("{item}\n")).collect();
+    print(&lines.concat())
+}
+
+/// Lines `rows` up under `header`.
+pub fn table<const N: usize>(
+    header: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<_> = [header.map(String::from)].into_iter().chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let mut text = String::new();
+    for row in &rows {
+        for (cell, width) in row.iter().zip(widths) {
+            text.push_str(cell);
+            text.extend(std::iter::repeat_n(' ', width + 2 - cell.len()));
+        }
+        text.truncate(text.trim_end_matches(' ').len());
+        text.push('\n');
+    }
+    text
+}
+
+/// Microseconds, in the nearest unit.
+pub fn micros(us: u32) -> String {
+    uno_units::format_time(Duration::from_micros(us.into()))
+}
+
+/// Megabits per second, in the nearest unit.
+pub fn mbps(rate: u32) -> String {
+    uno_units::format_rate(u64::from(rate) * 1_000_000)
+}
+
+/// A fraction of one.
+pub fn percent(fraction: f64) -> String {
+    format!("{:.1}%", fraction * 100.0)
+}
+
+/// Tells the operator something without spoiling standard output.
+pub fn warn(message: impl fmt::Display) {
+    let _ = writeln!(io::stderr(), "uno: warning: {message}");
+}

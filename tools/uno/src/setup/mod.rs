@@ -1,0 +1,204 @@
+//! `uno setup`: load and select the module, and size the socket buffers.
+
+mod item;
+mod journal;
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+
+use crate::sys::{self, link, module, route, sysctl};
+use crate::{args, output};
+use item::{Change, Item};
+pub use journal::Journal;
+
+const MODPROBE_FILE: &str = "/etc/modprobe.d/uno.conf";
+/// systemd loads these modules before it applies the sysctls.
+const MODULES_FILE: &str = "/etc/modules-load.d/uno.conf";
+const SYSCTL_FILE: &str = "/etc/sysctl.d/90-uno.conf";
+
+/// Load and select Uno, and size the socket buffers for the longest path
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  uno setup --rtt 20ms --dry-run                  see what would change
+  uno setup --rate 10gbit --rtt 20ms --persist    now and at every boot
+  uno setup --dev eth0 --rtt 60ms --keep-default  before `uno route add`
+  uno setup --undo                                put back what was there")]
+pub struct Args {
+    /// The longest round-trip time to another datacenter
+    #[arg(long, value_name = "TIME", value_parser = args::rtt_us, allow_hyphen_values = true)]
+    #[arg(required_unless_present = "undo")]
+    rtt: Option<u32>,
+    #[command(flatten)]
+    speed: Speed,
+    /// The round-trip time inside a datacenter [default: the module's]
+    #[arg(long, value_name = "TIME", value_parser = args::rtt_us)]
+    intra_rtt: Option<u32>,
+    /// Leave the host's default algorithm as it is
+    #[arg(long)]
+    keep_default: bool,
+    /// Also write modprobe.d, modules-load.d and sysctl.d files
+    #[arg(long)]
+    persist: bool,
+    /// Restore what was there before the first setup
+    #[arg(long, conflicts_with_all = ["rtt", "rate", "dev", "intra_rtt", "keep_default", "persist"])]
+    undo: bool,
+    /// Print each change without making it
+    #[arg(long)]
+    dry_run: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// Where the link speed comes from.
+#[derive(clap::Args)]
+pub struct Speed {
+    /// The link speed [default: the module's line rate, or else the fastest link's]
+    #[arg(long, value_parser = args::line_rate_mbps, allow_hyphen_values = true)]
+    rate: Option<u32>,
+    /// Take the link speed from this device
+    #[arg(long, alias = "device")]
+    dev: Option<String>,
+}
+
+impl Speed {
+    /// The link speed, if it was given or can be found.
+    pub fn mbps(&self) -> Result<Option<u32>> {
+        let found = match &self.dev {
+            Some(name) => link::index(name).map(|_| link::speed_mbps(name))?,
+            None => module::line_rate_mbps().or_else(link::fastest_mbps),
+        };
+        Ok(self.rate.or(found))
+    }
+}
+
+/// The bandwidth-delay product in bytes.
+pub fn bdp_bytes(rate_mbps: u32, rtt_us: u32) -> u64 {
+    u64::from(rate_mbps) * u64::from(rtt_us) / 8
+}
+
+/// The kernel keeps a buffer's size in an `int`.
+pub const MAX_BUFFER_BYTES: u64 = i32::MAX as u64;
+
+/// Up to half of a buffer goes to overhead, and while a loss is repaired it
+/// holds two round trips of data.
+const BUFFER_BDPS: u64 = 4;
+
+/// Carries the command out.
+pub fn run(args: &Args) -> Result<()> {
+    let mut journal = Journal::load()?;
+    let changes = match args.rtt {
+        Some(rtt_us) => {
+            let plan = plan(args, rtt_us)?;
+            if args.dry_run {
+                preview(&plan)?
+            } else {
+                journal.apply(&plan, rtt_us)?
+            }
+        }
+        None if args.dry_run => preview(&plan_undo(&journal)?)?,
+        None => journal.undo(&plan_undo(&journal)?)?,
+    };
+    if args.json {
+        #[derive(Serialize)]
+        struct Outcome {
+            dry_run: bool,
+            changes: Vec<Change>,
+        }
+        let dry_run = args.dry_run;
+        output::json(&Outcome { dry_run, changes })
+    } else if changes.is_empty() {
+        output::print("nothing to change\n")
+    } else {
+        output::list(&changes, false)
+    }
+}
+
+/// Each item with the value that it should have, in the order to set them.
+type Plan = Vec<(Item, Option<String>)>;
+
+fn preview(plan: &Plan) -> Result<Vec<Change>> {
+    (plan.iter())
+        .filter_map(|(item, to)| item.change_to(to.clone()).transpose())
+        .collect()
+}
+
+fn plan(args: &Args, rtt_us: u32) -> Result<Plan> {
+    let rate_mbps = args.speed.mbps()?;
+    let rate_mbps = rate_mbps.context("the link does not report its speed; give it with --rate")?;
+    let on_host = sys::in_initial_namespace();
+    ensure!(
+        on_host || !args.persist,
+        "--persist works only in the host's network namespace"
+    );
+
+    let mut sysctls = Vec::new();
+    let buffer_bytes = (BUFFER_BDPS * bdp_bytes(rate_mbps, rtt_us)).min(MAX_BUFFER_BYTES);
+    let host_wide = sysctl::SOCKET_BUFFERS.into_iter().filter(|_| on_host);
+    for name in sysctl::TCP_BUFFERS.into_iter().chain(host_wide) {
+        // Only the ceiling, which is the last field, and never downwards.
+        let value = sysctl::get(name)?;
+        let others = value.trim_end_matches(|c: char| c.is_ascii_digit());
+        sysctls.push((
+            name,
+            format!("{others}{}", sysctl::number(name)?.max(buffer_bytes)),
+        ));
+    }
+    if !args.keep_default {
+        sysctls.push((sysctl::ALGORITHM, module::ALGORITHM.to_owned()));
+    }
+
+    let mut plan = vec![(
+        Item::Module(module::TCP.into()),
+        Some(item::LOADED.to_owned()),
+    )];
+    let mut options = String::new();
+    for (name, given) in [
+        (module::LINE_RATE, args.speed.rate),
+        (module::INTRA_RTT, args.intra_rtt),
+    ] {
+        let (item, given) = (Item::Parameter(name.into()), given.map(|n| n.to_string()));
+        if let Some(value) = given.clone().or(item.read()?) {
+            options += &format!(" {name}={value}");
+        }
+        plan.extend(given.map(|value| (item, Some(value))));
+    }
+    let mut lines = String::new();
+    for (name, value) in sysctls {
+        lines += &format!("{name} = {value}\n");
+        plan.push((Item::Sysctl(name.into()), Some(value)));
+    }
+    if args.persist {
+        let options = match options.as_str() {
+            "" => String::new(),
+            some => format!("options {}{some}\n", module::TCP),
+        };
+        for (path, text) in [
+            (MODPROBE_FILE, options),
+            (MODULES_FILE, format!("{}\n", module::TCP)),
+            (SYSCTL_FILE, lines),
+        ] {
+            let text =
+                format!("# Written by `uno setup --persist`; see `uno setup --undo`.\n{text}");
+            plan.push((Item::File(path.into()), Some(text)));
+        }
+    }
+    Ok(plan)
+}
+
+fn plan_undo(journal: &Journal) -> Result<Plan> {
+    let mut plan: Plan = journal.originals().iter().rev().cloned().collect();
+    let routed = !route::list(crate::route::uses_uno)?.is_empty();
+    // The module goes last, as nothing else can be restored without it.
+    plan.sort_by_key(|(item, _)| matches!(item, Item::Module(_)));
+    plan.retain(|(item, _)| match item {
+        Item::Parameter(_) => module::tcp_is_loaded(),
+        // A route holds no reference, so the kernel would let the module go.
+        Item::Module(name) if routed => {
+            output::warn(format!("{name} stays loaded, because routes use it"));
+            false
+        }
+        _ => true,
+    });
+    Ok(plan)
+}

@@ -1,0 +1,187 @@
+//! `uno status`: kernel connections, phantom queues and the shim's relays.
+
+mod prometheus;
+mod text;
+
+use std::collections::BTreeMap;
+use std::io::IsTerminal;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use serde::Serialize;
+
+use crate::sys::tcp;
+use crate::{output, phantom, shim};
+
+/// Show Uno's connections, phantom queues and fallbacks
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  uno status
+  uno status --watch --interval 500ms
+  uno status --json
+  uno status --prometheus --summary")]
+pub struct Args {
+    /// Show it again and again; with --json, one document a line
+    #[arg(short, long)]
+    watch: bool,
+    /// The time between showings
+    #[arg(long, value_name = "TIME", value_parser = interval, default_value = "1s", requires = "watch")]
+    interval: Duration,
+    /// Leave out the single connections
+    #[arg(long)]
+    summary: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Print Prometheus text
+    #[arg(long, conflicts_with_all = ["json", "watch"])]
+    prometheus: bool,
+}
+
+fn interval(text: &str) -> Result<Duration> {
+    let time = uno_units::parse_time(text)?;
+    ensure!(
+        time >= Duration::from_millis(10),
+        "it must be at least 10ms; write a unit, as in 2s"
+    );
+    Ok(time)
+}
+
+/// This network namespace at one moment. The field names are those of `--json`.
+#[derive(Serialize)]
+struct Snapshot {
+    /// How many kernel connections there are of each class.
+    connection_counts: BTreeMap<&'static str, u64>,
+    connections: Vec<Connection>,
+    phantom_queues: Vec<phantom::Queue>,
+    relays: Vec<Relay>,
+}
+
+/// A TCP connection under `tcp_uno`.
+#[derive(Serialize)]
+struct Connection {
+    local: SocketAddr,
+    remote: SocketAddr,
+    class: &'static str,
+    phase: &'static str,
+    window_bytes: u64,
+    rate_bits_per_second: u64,
+    pacing_bits_per_second: u64,
+    line_rate_bits_per_second: u64,
+    rtt_us: u32,
+    base_rtt_us: u32,
+    marked_fraction: f64,
+    quick_adapts: u32,
+    limited_by: &'static str,
+    ecn_feedback: &'static str,
+    bytes_acked: u64,
+    bytes_retransmitted: u64,
+}
+
+/// One user's relay.
+#[derive(Serialize)]
+struct Relay {
+    connection_count: usize,
+    #[serde(flatten)]
+    status: uno_control::Status,
+}
+
+impl From<tcp::Socket> for Connection {
+    fn from(
+        tcp::Socket {
+            local,
+            remote,
+            info,
+            report,
+        }: tcp::Socket,
+    ) -> Self {
+        Self {
+            local,
+            remote,
+            class: report.class.name(),
+            phase: report.phase.name(),
+            window_bytes: u64::from(info.snd_cwnd) * u64::from(info.snd_mss),
+            rate_bits_per_second: info.delivery_rate.saturating_mul(8),
+            pacing_bits_per_second: info.pacing_rate.saturating_mul(8),
+            line_rate_bits_per_second: u64::from(report.line_rate_mbps) * 1_000_000,
+            rtt_us: info.rtt,
+            base_rtt_us: report.base_rtt_us,
+            marked_fraction: f64::from(report.marked) / f64::from(u16::MAX),
+            quick_adapts: report.quick_adapts,
+            limited_by: report.limit.name(),
+            ecn_feedback: report.feedback.name(),
+            bytes_acked: info.bytes_acked,
+            bytes_retransmitted: info.bytes_retrans,
+        }
+    }
+}
+
+impl Snapshot {
+    fn take(summary: bool) -> Result<Self> {
+        use uno_cc::diag::Class;
+
+        let mut connection_counts =
+            BTreeMap::from([(Class::Intra.name(), 0), (Class::Inter.name(), 0)]);
+        let mut connections = Vec::new();
+        tcp::for_each(|socket| {
+            *connection_counts
+                .entry(socket.report.class.name())
+                .or_default() += 1;
+            if !summary {
+                connections.push(Connection::from(socket));
+            }
+        })?;
+        // A dump follows the kernel's hash table, and can repeat an entry.
+        connections.sort_unstable_by_key(|connection| (connection.remote, connection.local));
+        connections.dedup_by_key(|connection| (connection.remote, connection.local));
+
+        let mut relays = Vec::new();
+        for answer in shim::relays()? {
+            match answer {
+                Ok(mut status) => {
+                    let connection_count = status.connections.len();
+                    status.connections.retain(|_| !summary);
+                    relays.push(Relay {
+                        connection_count,
+                        status,
+                    });
+                }
+                Err(error) => output::warn(format!("{error:#}")),
+            }
+        }
+        let phantom_queues = phantom::list(None)?;
+        Ok(Self {
+            connection_counts,
+            connections,
+            phantom_queues,
+            relays,
+        })
+    }
+}
+
+/// Carries the command out.
+pub fn run(args: &Args) -> Result<()> {
+    /// Moves the cursor home and clears the screen.
+    const CLEAR: &str = "\x1b[H\x1b[2J";
+
+    loop {
+        let snapshot = Snapshot::take(args.summary)?;
+        if args.json {
+            output::json(&snapshot)?;
+        } else if args.prometheus {
+            output::print(&prometheus::render(&snapshot)?)?;
+        } else {
+            let (before, after) = match (args.watch, std::io::stdout().is_terminal()) {
+                (false, _) => ("", ""),
+                (true, true) => (CLEAR, ""),
+                (true, false) => ("", "\n"),
+            };
+            output::print(&[before, &text::render(&snapshot), after].concat())?;
+        }
+        if !args.watch {
+            return Ok(());
+        }
+        std::thread::sleep(args.interval);
+    }
+}

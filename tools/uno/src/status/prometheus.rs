@@ -1,0 +1,183 @@
+//! The status in Prometheus's text format.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+
+use anyhow::Result;
+use uno_control::ConnectionStatus;
+
+use super::{Connection, Relay, Snapshot};
+use crate::phantom::Queue;
+
+/// A name, which ends in `_total` for a counter, its help and how to read it.
+type Metric<T> = (&'static str, &'static str, fn(&T) -> f64);
+
+#[rustfmt::skip]
+const TCP: &[Metric<Connection>] = &[
+    ("acked_bytes_total", "Bytes that the peer acknowledged", |c| c.bytes_acked as f64),
+    ("retransmitted_bytes_total", "Bytes sent again", |c| c.bytes_retransmitted as f64),
+    ("quick_adapts_total", "Window cuts by Quick Adapt", |c| c.quick_adapts.into()),
+    ("window_bytes", "The congestion window", |c| c.window_bytes as f64),
+    ("marked_ratio", "The average share of bytes marked", |c| c.marked_fraction),
+    ("rtt_seconds", "The smoothed RTT", |c| seconds(c.rtt_us)),
+    ("base_rtt_seconds", "The RTT without queueing", |c| seconds(c.base_rtt_us)),
+];
+
+#[rustfmt::skip]
+const PHANTOM: &[Metric<Queue>] = &[
+    ("sent_bytes_total", "Bytes sent", |q| q.sent_bytes as f64),
+    ("sent_packets_total", "Packets sent", |q| q.sent_packets as f64),
+    ("marks_total", "Packets marked", |q| q.marks as f64),
+    ("drops_total", "Packets dropped", |q| q.drops.into()),
+    ("backlog_bytes", "The real queue's occupancy", |q| q.backlog_bytes.into()),
+    ("virtual_backlog_bytes", "The virtual queue's occupancy", |q| q.virtual_backlog_bytes as f64),
+];
+
+#[rustfmt::skip]
+const RELAY: &[Metric<Relay>] = &[
+    ("connections", "Open connections", |r| r.connection_count as f64),
+    ("buffered_bytes", "Memory in stream buffers", |r| r.status.buffered_bytes as f64),
+    ("connected_total", "Connections made", |r| r.status.totals.connected as f64),
+    ("accepted_total", "Connections accepted", |r| r.status.totals.accepted as f64),
+    ("failed_total", "Connections reset or timed out", |r| r.status.totals.failed as f64),
+    ("refused_total", "Handshakes turned away", |r| r.status.totals.refused as f64),
+    ("fallbacks_total", "Sockets left to plain TCP", |r| r.status.totals.fallbacks as f64),
+    ("sent_bytes_total", "Stream bytes acknowledged", |r| r.status.totals.counters.bytes_sent as f64),
+    ("received_bytes_total", "Stream bytes received", |r| r.status.totals.counters.bytes_received as f64),
+    ("wire_sent_bytes_total", "Datagram bytes sent", |r| r.status.totals.counters.wire_bytes_sent as f64),
+    ("retransmitted_bytes_total", "Stream bytes sent again", |r| r.status.totals.counters.bytes_retransmitted as f64),
+    ("marked_bytes_total", "Bytes sent that were marked", |r| r.status.totals.counters.marked_bytes as f64),
+    ("datagrams_sent_total", "Datagrams sent", |r| r.status.totals.counters.datagrams_sent as f64),
+    ("datagrams_lost_total", "Datagrams sent and lost", |r| r.status.totals.counters.datagrams_lost as f64),
+    ("datagrams_rejected_total", "Datagrams that failed their seal", |r| r.status.totals.counters.datagrams_rejected as f64),
+    ("blocks_repaired_total", "Blocks rebuilt from parity", |r| r.status.totals.counters.blocks_repaired as f64),
+    ("nacks_sent_total", "NACKs sent", |r| r.status.totals.counters.nacks_sent as f64),
+    ("nacks_received_total", "NACKs received", |r| r.status.totals.counters.nacks_received as f64),
+    ("timeouts_total", "Sender timeouts", |r| r.status.totals.counters.timeouts as f64),
+    ("reroutes_total", "Subflows moved", |r| r.status.totals.counters.reroutes as f64),
+];
+
+#[rustfmt::skip]
+const SHIM: &[Metric<ConnectionStatus>] = &[
+    ("sent_bytes_total", "Stream bytes acknowledged", |c| c.counters.bytes_sent as f64),
+    ("received_bytes_total", "Stream bytes received", |c| c.counters.bytes_received as f64),
+    ("blocks_repaired_total", "Blocks rebuilt from parity", |c| c.counters.blocks_repaired as f64),
+    ("nacks_received_total", "NACKs received", |c| c.counters.nacks_received as f64),
+    ("reroutes_total", "Subflows moved", |c| c.counters.reroutes as f64),
+    ("rtt_seconds", "The smoothed RTT", |c| seconds(c.rtt_us)),
+];
+
+fn seconds(us: u32) -> f64 {
+    f64::from(us) / 1e6
+}
+
+/// Every metric that has a sample.
+pub(super) fn render(snapshot: &Snapshot) -> Result<String> {
+    let mut text = String::new();
+    let counts = (snapshot.connection_counts.iter())
+        .map(|(class, count)| (labels(&[("class", class)]), count));
+    family(
+        &mut text,
+        "uno_tcp_connections",
+        "TCP connections under Uno",
+        counts,
+    );
+    families(&mut text, "uno_tcp", TCP, &snapshot.connections, |c| {
+        labels(&[("local", &c.local), ("remote", &c.remote)])
+    });
+    families(
+        &mut text,
+        "uno_phantom",
+        PHANTOM,
+        &snapshot.phantom_queues,
+        |q| labels(&[("device", &q.device), ("parent", &q.parent)]),
+    );
+    families(&mut text, "uno_shim", RELAY, &snapshot.relays, |r| {
+        labels(&[("uid", &r.status.uid)])
+    });
+    let relays = || snapshot.relays.iter().map(|relay| &relay.status);
+    let connections = relays().flat_map(|status| &status.connections);
+    families(&mut text, "uno_shim_connection", SHIM, connections, |c| {
+        labels(&[("local", &c.local), ("remote", &c.remote), ("id", &c.id)])
+    });
+
+    // A gauge, since a relay forgets the oldest entries.
+    let mut fallbacks = BTreeMap::<String, u64>::new();
+    for status in relays() {
+        for entry in &status.fallbacks {
+            let reason = serde_json::to_value(entry.reason)?;
+            let reason = reason.as_str().unwrap_or_default();
+            let key = labels(&[
+                ("uid", &status.uid),
+                ("reason", &reason),
+                ("refused", &entry.refused),
+            ]);
+            *fallbacks.entry(key).or_default() += entry.count;
+        }
+    }
+    let help = "Sockets that UnoRC did not carry, among those that the relay remembers";
+    family(&mut text, "uno_shim_recent_fallbacks", help, fallbacks);
+    Ok(text)
+}
+
+fn families<'a, T: 'a>(
+    text: &mut String,
+    prefix: &str,
+    metrics: &[Metric<T>],
+    objects: impl IntoIterator<Item = &'a T>,
+    label: impl Fn(&T) -> String,
+) {
+    let labelled: Vec<_> = objects
+        .into_iter()
+        .map(|each| (label(each), each))
+        .collect();
+    for (name, help, value) in metrics {
+        let samples = labelled.iter().map(|(labels, each)| (labels, value(each)));
+        family(text, &format!("{prefix}_{name}"), help, samples);
+    }
+}
+
+fn family(
+    text: &mut String,
+    name: &str,
+    help: &str,
+    samples: impl IntoIterator<Item = (impl Display, impl Display)>,
+) {
+    let kind = if name.ends_with("_total") {
+        "counter"
+    } else {
+        "gauge"
+    };
+    let mut head = Some(format!("# HELP {name} {help}.\n# TYPE {name} {kind}\n"));
+    for (labels, value) in samples {
+        text.extend(head.take());
+        *text += &format!("{name}{{{labels}}} {value}\n");
+    }
+}
+
+fn labels(pairs: &[(&str, &dyn Display)]) -> String {
+    let pairs = pairs.iter().map(|(name, value)| {
+        // A device's name can hold either.
+        let value = value.to_string().replace('\\', r"\\").replace('"', "\\\"");
+        format!("{name}=\"{value}\"")
+    });
+    pairs.collect::<Vec<_>>().join(",")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_family_has_one_head_and_escaped_labels() {
+        let mut text = String::new();
+        let samples = [r#"a"b"#, r"c\d"].map(|device| (labels(&[("device", &device)]), 7));
+        family(&mut text, "x_total", "Help", samples);
+        let expected = r#"# HELP x_total Help.
+# TYPE x_total counter
+x_total{device="a\"b"} 7
+x_total{device="c\\d"} 7
+"#;
+        assert_eq!(text, expected);
+    }
+}

@@ -1,0 +1,145 @@
+//! The status for people.
+
+use std::time::Duration;
+
+use uno_control::{ConnectionStatus, FallbackStatus};
+use uno_units::{format_rate, format_size, format_time};
+
+use super::{Connection, Relay, Snapshot};
+use crate::output::{micros, percent, table};
+
+/// One paragraph for the kernel, one for each queue and one for each relay.
+pub(super) fn render(snapshot: &Snapshot) -> String {
+    let counts: Vec<String> = (snapshot.connection_counts.iter())
+        .map(|(class, count)| format!("{count} {class}-DC"))
+        .collect();
+    let mut text = format!("TCP connections under Uno: {}\n", counts.join(", "));
+    if !snapshot.connections.is_empty() {
+        text += &kernel_table(&snapshot.connections);
+    }
+    for queue in &snapshot.phantom_queues {
+        text += &format!("\n{queue}\n");
+    }
+    for each in &snapshot.relays {
+        text += &relay(each);
+    }
+    text
+}
+
+fn kernel_table(connections: &[Connection]) -> String {
+    let header = [
+        "LOCAL",
+        "REMOTE",
+        "CLASS",
+        "WINDOW",
+        "RATE",
+        "RTT",
+        "BASE-RTT",
+        "MARKED",
+        "QUICK-ADAPTS",
+        "LIMITED-BY",
+    ];
+    let row = |c: &Connection| {
+        [
+            c.local.to_string(),
+            c.remote.to_string(),
+            c.class.to_owned(),
+            format_size(c.window_bytes),
+            format_rate(c.rate_bits_per_second),
+            micros(c.rtt_us),
+            micros(c.base_rtt_us),
+            percent(c.marked_fraction),
+            c.quick_adapts.to_string(),
+            c.limited_by.to_owned(),
+        ]
+    };
+    table(header, connections.iter().map(row))
+}
+
+fn relay(
+    Relay {
+        connection_count,
+        status,
+    }: &Relay,
+) -> String {
+    let (totals, counters) = (&status.totals, &status.totals.counters);
+    let mut text = format!(
+        "\nShim connections of user {} (relay {}): {connection_count} open, {} made, {} accepted, \
+         {} failed, {} refused, {} fallbacks\n  \
+         in all: sent {}, received {}; blocks repaired {}, NACKs {} in {} out, reroutes {}\n",
+        status.uid,
+        status.pid,
+        totals.connected,
+        totals.accepted,
+        totals.failed,
+        totals.refused,
+        totals.fallbacks,
+        format_size(counters.bytes_sent),
+        format_size(counters.bytes_received),
+        counters.blocks_repaired,
+        counters.nacks_received,
+        counters.nacks_sent,
+        counters.reroutes,
+    );
+    for listener in &status.listeners {
+        let (address, key) = (listener.address, keyed(listener.keyed));
+        text += &format!("  listening on {address} for {}, {key}\n", listener.peers);
+    }
+    text.extend(status.connections.iter().map(shim_connection));
+    text.extend(status.fallbacks.iter().map(fallback));
+    text
+}
+
+fn keyed(keyed: bool) -> &'static str {
+    if keyed { "with a key" } else { "without a key" }
+}
+
+fn shim_connection(c: &ConnectionStatus) -> String {
+    let arrow = match c.direction {
+        uno_control::Direction::Outgoing => "->",
+        uno_control::Direction::Incoming => "<-",
+    };
+    let mut text = format!(
+        "  {} {arrow} {}, {}: goodput {} out {} in, window {}, rtt {}, base {}\n    \
+         blocks repaired {}, NACKs {} in {} out, reroutes {}\n",
+        c.local,
+        c.remote,
+        keyed(c.keyed),
+        format_rate(c.send_bits_per_second),
+        format_rate(c.receive_bits_per_second),
+        format_size(c.window_bytes),
+        micros(c.rtt_us),
+        micros(c.base_rtt_us),
+        c.counters.blocks_repaired,
+        c.counters.nacks_received,
+        c.counters.nacks_sent,
+        c.counters.reroutes,
+    );
+    let rows = c.subflows.iter().map(|subflow| {
+        [
+            subflow.port.to_string(),
+            micros(subflow.rtt_us),
+            percent(subflow.loss),
+            subflow.reroutes.to_string(),
+            if subflow.in_use { "yes" } else { "no" }.to_owned(),
+        ]
+    });
+    let subflows = table(["PORT", "RTT", "LOSS", "REROUTES", "IN-USE"], rows);
+    text.extend(subflows.lines().flat_map(|line| ["    ", line, "\n"]));
+    text
+}
+
+fn fallback(entry: &FallbackStatus) -> String {
+    format!(
+        "  {} {} ({}x, last {} ago): {}\n",
+        if entry.refused {
+            "failed, as fallback is forbidden:"
+        } else {
+            "fallback to TCP:"
+        },
+        entry.address,
+        entry.count,
+        format_time(Duration::from_millis(entry.age_ms)),
+        entry.reason,
+    )
+}
