@@ -2,6 +2,7 @@
 
 mod args;
 mod doctor;
+mod manual;
 mod output;
 mod phantom;
 mod route;
@@ -11,10 +12,11 @@ mod status;
 mod sys;
 
 use std::io;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Sets Uno up on a host or router, and shows what it is doing
 #[derive(Parser)]
@@ -48,6 +50,17 @@ enum Command {
     Run(shim::run::Args),
     Forward(shim::forward::Args),
     Keygen(shim::keygen::Args),
+    /// Print the completion script for a shell
+    #[command(after_help = "Examples:
+  uno completions bash")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages, for a package
+    #[command(hide = true)]
+    Manual {
+        directory: PathBuf,
+    },
 }
 
 fn main() -> ExitCode {
@@ -64,6 +77,8 @@ fn main() -> ExitCode {
         Command::Run(args) => return shim::run::run(&args).unwrap_or_else(fail),
         Command::Forward(args) => shim::forward::run(&args),
         Command::Keygen(args) => shim::keygen::run(&args),
+        Command::Completions { shell } => manual::completions(Cli::command(), shell),
+        Command::Manual { directory } => manual::pages(Cli::command(), &directory),
     };
     outcome.map_or_else(fail, |()| ExitCode::SUCCESS)
 }
@@ -102,8 +117,6 @@ fn refuse_arguments(error: &clap::Error) -> ExitCode {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     /// Splits an example from the comment that follows it.
