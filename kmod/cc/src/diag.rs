@@ -28,7 +28,7 @@ macro_rules! coded_enum {
                 }
             }
 
-            fn from_code(code: u8) -> Option<Self> {
+            pub(super) fn from_code(code: u8) -> Option<Self> {
                 match code {
                     $($code => Some(Self::$variant),)*
                     _ => None,

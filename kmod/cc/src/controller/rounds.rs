@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-2.0-only OR MIT
+
+//! What happens once per round: Quick Adapt, probes and the changes of phase.
+
+use super::super::law::Law;
+use super::*;
+
+/// One round for the queue to drain, and one to see it drained.
+const PROBE_ROUNDS: u8 = 2;
+
+/// A queue that marks nothing is too long when it exceeds the base RTT and this.
+/// Shorter delays are common from hosts' own scheduling.
+const MIN_BLOAT_US: Num = Num(5_000);
+
+impl Controller {
+    pub(super) fn end_round(&mut self, config: &Config, law: &Law, ack: &Ack) {
+        let standing = self.rtt.is_standing(config, self.round.min_rtt_us());
+        self.flags.set(STANDING, standing);
+        match self.phase() {
+            Phase::Pause => self.enter(Phase::Steady),
+            Phase::Probe => self.continue_probe(config),
+            Phase::Ramp | Phase::Steady => match self.quick_adapt_window(config, ack) {
+                Some(acked) => {
+                    self.quick_adapts = self.quick_adapts.saturating_add(1);
+                    self.flags.set(UNDOABLE, false);
+                    self.cut(config, acked.max(config.mss()));
+                }
+                None => self.review(config, law, ack),
+            },
+        }
+        self.start_round(config, ack);
+    }
+
+    pub(super) fn start_round(&mut self, config: &Config, ack: &Ack) {
+        let in_flight = if ack.limit == Limit::Network {
+            n(ack.in_flight_bytes)
+        } else {
+            ZERO
+        };
+        let is_full = in_flight * 2 >= self.window();
+        // A paced flight is acknowledged over one RTT. This ACK's own bytes are not part of it.
+        let expected = (in_flight - n(ack.acked_bytes)).min(self.window());
+        let length_us = self.rtt.current_us().max(config.epoch_us());
+        self.round = Round::new(ack.now_us, length_us, if is_full { expected } else { ZERO });
+        self.ceiling_bytes = (in_flight * 2).u32();
+        self.flags.set(LOST, false);
+    }
+
+    /// The window that Quick Adapt calls for, if it does. Too few bytes arrived, so
+    /// either the rest were lost or the RTT has doubled; otherwise the ACKs are just late.
+    fn quick_adapt_window(&self, config: &Config, ack: &Ack) -> Option<Num> {
+        let acked = self.round.shortfall(config)?;
+        let is_delayed = ack
+            .rtt_us
+            .is_some_and(|rtt_us| n(rtt_us) > self.rtt.base_us() * 2);
+        (self.flags.has(LOST) || is_delayed).then_some(acked)
+    }
+
+    /// Cuts the window, and then ignores the signals of packets sent before the cut.
+    pub(super) fn cut(&mut self, config: &Config, window: Num) {
+        let before = self.window();
+        self.set_window(config, window.min(before) * ONE);
+        // The path has just shown that it cannot take much more than the new window.
+        self.loss
+            .on_cut(before.min(window * 10 / 7), self.window(), config.mss());
+        self.enter(Phase::Pause);
+    }
+
+    /// Judges a round without a sharp cut.
+    fn review(&mut self, config: &Config, law: &Law, ack: &Ack) {
+        let (standing, marking) = (self.flags.has(STANDING), self.marks.are_recent());
+        let base_us = self.rtt.base_us();
+        let bloated = self.round.min_rtt_us() > base_us + base_us.max(MIN_BLOAT_US);
+        if self.phase() == Phase::Ramp && standing && !marking && self.can_grow() {
+            // What is in flight beyond the path's BDP is the queue.
+            let in_flight = n(ack.in_flight_bytes).min(self.window());
+            self.window = (in_flight * base_us.over(self.rtt.current_us()).max(ONE / 2)).0;
+            self.enter(Phase::Pause);
+        } else if self.rtt.is_stale(config) || (bloated && !marking) {
+            if marking || !self.can_grow() {
+                // Marks keep the queue in check, or it is not ours.
+                self.rtt.rebase(config);
+            } else {
+                self.start_probe(bloated);
+            }
+        } else if self.phase() == Phase::Steady {
+            let is_quiet = !standing
+                && !self.flags.has(LOST)
+                && self.can_grow()
+                && law.fair_window(&self.marks) > self.window() * 2
+                && (!self.flags.has(DROPS) || self.loss.is_past_plateau());
+            self.rounds = if is_quiet {
+                self.rounds.saturating_add(1)
+            } else {
+                0
+            };
+        }
+    }
+
+    /// Holds back enough to drain the queue, if it is this flow's own.
+    fn start_probe(&mut self, bloated: bool) {
+        let share = self.rtt.base_us().over(self.rtt.current_us()) - ONE / 16;
+        self.enter(Phase::Probe);
+        self.probe_share = (share.max(ONE / 3) * 256 / ONE).u8();
+        self.rounds = PROBE_ROUNDS;
+        self.flags.set(BLOATED, bloated);
+        self.rtt.start_period();
+    }
+
+    fn continue_probe(&mut self, config: &Config) {
+        self.rounds = self.rounds.saturating_sub(1);
+        if self.rounds != 0 {
+            return;
+        }
+        if self.rtt.rebase(config) {
+            // The route has changed, or the queue belongs to flows that answer only to loss.
+            if !self.flags.has(DROPS) {
+                self.loss.on_cut(self.window(), self.window(), config.mss());
+            }
+            self.flags.set(DROPS, true);
+        } else if self.flags.has(BLOATED) {
+            self.set_window(config, self.usable_window());
+        }
+        self.enter(Phase::Steady);
+    }
+}
