@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Classless FIFO qdiscs: implement [`Fifo`] and keep a [`Registration`].
+//!
+//! C header: `include/net/sch_generic.h`
+
+mod netlink;
+mod ops;
+
+pub use netlink::{Attribute, Attributes, Refusal, Writer};
+pub use ops::Registration;
+
+use super::bindings;
+use core::marker::PhantomData;
+use kernel::prelude::*;
+
+/// A qdisc that keeps packets in order, and decides only which to admit and mark.
+///
+/// The wrapper holds the packets and keeps the usual counters. Methods on `&mut self`
+/// run under the qdisc's lock and must not sleep; those on `&self` get a copy.
+pub trait Fifo: Copy + Send {
+    /// The kind, as `tc` calls it.
+    const NAME: &'static CStr;
+
+    /// The encoding of its own statistics.
+    type Stats: AsRef<[u8]>;
+
+    /// Makes one from `TCA_OPTIONS`.
+    fn new(options: Attributes<'_>) -> Result<Self, Refusal>;
+
+    /// Applies `TCA_OPTIONS` while packets flow. A refusal must change nothing.
+    fn change(&mut self, options: Attributes<'_>) -> Result<(), Refusal>;
+
+    /// Whether to queue a packet behind `backlog_bytes`, rather than drop it.
+    fn admit(&mut self, packet: &mut Packet<'_>, backlog_bytes: u32) -> bool;
+
+    /// The queue has been emptied, as when the device goes down.
+    fn reset(&mut self);
+
+    /// Writes the settings into `TCA_OPTIONS`.
+    fn dump(&self, options: &mut Writer<'_>) -> Result;
+
+    /// Its own statistics.
+    fn stats(&self) -> Self::Stats;
+}
+
+/// A packet on its way into a qdisc.
+///
+/// # Invariants
+///
+/// For `'a`, this thread owns `skb` and holds the lock of `sch`.
+pub struct Packet<'a> {
+    skb: *mut bindings::sk_buff,
+    sch: *mut bindings::Qdisc,
+    _enqueue: PhantomData<&'a mut ()>,
+}
+
+impl Packet<'_> {
+    /// Its length on the wire, with the headers of every segment.
+    pub fn bytes(&self) -> u32 {
+        // SAFETY: By the invariant.
+        unsafe { bindings::uno_qdisc_pkt_len(self.skb) }
+    }
+
+    /// The segments that it stands for.
+    pub fn segments(&self) -> u32 {
+        // SAFETY: By the invariant.
+        unsafe { bindings::uno_qdisc_pkt_segs(self.skb) }.max(1)
+    }
+
+    /// Sets CE if it is ECN-capable, and returns whether it is. As with RED, that counts as an overlimit.
+    pub fn mark(&mut self) -> bool {
+        // SAFETY: By the invariant. The helper checks that the IP header is there.
+        unsafe {
+            let marked = bindings::uno_set_ce(self.skb);
+            if marked {
+                bindings::uno_qdisc_overlimit(self.sch);
+            }
+            marked
+        }
+    }
+}
+
+/// The monotonic clock.
+pub fn now_ns() -> u64 {
+    // SAFETY: It may be called in any context but NMI.
+    unsafe { bindings::uno_ktime_get_ns() }
+}
+
+/// A uniform random number.
+pub fn random() -> u32 {
+    // SAFETY: It may be called in any context but NMI.
+    unsafe { bindings::get_random_u32() }
+}

@@ -1,0 +1,230 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `struct Qdisc_ops` for a [`Fifo`].
+
+use super::super::{bindings, name_field, table::Table};
+use super::{Attributes, Fifo, Packet, Refusal, Writer};
+use core::marker::PhantomData;
+use core::mem::{align_of, size_of, zeroed, MaybeUninit};
+use kernel::error::to_result;
+use kernel::ffi::c_int;
+use kernel::prelude::*;
+
+/// Keeps a kind of qdisc available until it is dropped.
+///
+/// # Invariants
+///
+/// The table is registered.
+pub struct Registration(*mut bindings::Qdisc_ops);
+
+// SAFETY: Any thread may unregister.
+unsafe impl Send for Registration {}
+// SAFETY: There are no methods on `&self`.
+unsafe impl Sync for Registration {}
+
+impl Registration {
+    /// Registers `T`. A module can do that once.
+    pub fn new<T: Fifo>(module: &'static ThisModule) -> Result<Self> {
+        static TABLE: Table<bindings::Qdisc_ops> = Table::new();
+        let table = TABLE.fill(Adapter::<T>::table(module))?;
+        // SAFETY: The table is complete, and lasts as long as its owner.
+        to_result(unsafe { bindings::register_qdisc(table) })?;
+        // INVARIANT: Just registered.
+        Ok(Self(table))
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        // SAFETY: It is registered by the invariant.
+        unsafe { bindings::unregister_qdisc(self.0) }
+    }
+}
+
+/// A qdisc's private area, which starts as zeroes. The core may reset one whose `init` failed.
+#[repr(C)]
+struct Private<T> {
+    is_ready: bool,
+    state: MaybeUninit<T>,
+}
+
+/// The callbacks. The core calls each with a qdisc that was made from our table.
+struct Adapter<T>(PhantomData<T>);
+
+impl<T: Fifo> Adapter<T> {
+    fn table(module: &'static ThisModule) -> bindings::Qdisc_ops {
+        const { assert!(align_of::<T>() <= align_of::<u64>()) };
+        bindings::Qdisc_ops {
+            id: const { name_field(T::NAME) },
+            owner: module.as_ptr().cast(),
+            priv_size: size_of::<Private<T>>() as c_int,
+            init: Some(Self::init),
+            change: Some(Self::change),
+            reset: Some(Self::reset),
+            enqueue: Some(Self::enqueue),
+            dequeue: Some(bindings::uno_qdisc_dequeue_head),
+            peek: Some(bindings::uno_qdisc_peek_head),
+            dump: Some(Self::dump),
+            dump_stats: Some(Self::dump_stats),
+            // SAFETY: The rest is integers, raw pointers and optional functions.
+            ..unsafe { zeroed() }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `sch` must be one of ours, and nothing else may use its state during `'a`.
+    unsafe fn state<'a>(sch: *mut bindings::Qdisc) -> Option<&'a mut T> {
+        // SAFETY: The area is a `Private<T>`, whose state is initialised if it says so.
+        unsafe {
+            let private = &mut *bindings::uno_qdisc_priv(sch).cast::<Private<T>>();
+            private.is_ready.then(|| private.state.assume_init_mut())
+        }
+    }
+
+    /// Runs `method` under the lock that the data path holds.
+    ///
+    /// # Safety
+    ///
+    /// `sch` must be one of ours. The caller must hold the RTNL, and not the qdisc's lock.
+    unsafe fn locked<R>(sch: *mut bindings::Qdisc, method: impl FnOnce(&mut T) -> R) -> Option<R> {
+        // SAFETY: The RTNL keeps the tree, and so which lock this is, from changing.
+        unsafe {
+            bindings::uno_qdisc_lock(sch);
+            let result = Self::state(sch).map(method);
+            bindings::uno_qdisc_unlock(sch);
+            result
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `extack` must be null or valid for writes.
+    unsafe fn answer(result: Result<(), Refusal>, extack: *mut bindings::netlink_ext_ack) -> c_int {
+        let Err(Refusal(message)) = result else {
+            return 0;
+        };
+        if !extack.is_null() {
+            // SAFETY: It is valid, and the message is static.
+            unsafe { (*extack)._msg = message.as_char_ptr() };
+        }
+        EINVAL.to_errno()
+    }
+
+    /// # Safety
+    ///
+    /// Called as `Qdisc_ops::init`, before anything else can reach `sch`.
+    unsafe extern "C" fn init(
+        sch: *mut bindings::Qdisc,
+        options: *mut bindings::nlattr,
+        extack: *mut bindings::netlink_ext_ack,
+    ) -> c_int {
+        // SAFETY: The arguments are the request's own, and the private area is ours alone.
+        unsafe {
+            let private = bindings::uno_qdisc_priv(sch).cast::<Private<T>>();
+            let made = T::new(Attributes::from_raw(options)).map(|state| {
+                private.write(Private {
+                    is_ready: true,
+                    state: MaybeUninit::new(state),
+                })
+            });
+            Self::answer(made, extack)
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Called as `Qdisc_ops::change`, under the RTNL.
+    unsafe extern "C" fn change(
+        sch: *mut bindings::Qdisc,
+        options: *mut bindings::nlattr,
+        extack: *mut bindings::netlink_ext_ack,
+    ) -> c_int {
+        // SAFETY: The arguments are the request's own, and we hold the RTNL.
+        unsafe {
+            let changed = Self::locked(sch, |state| state.change(Attributes::from_raw(options)));
+            Self::answer(changed.unwrap_or(Ok(())), extack)
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Called as `Qdisc_ops::reset`: under the qdisc's lock, or when nothing else can reach it.
+    unsafe extern "C" fn reset(sch: *mut bindings::Qdisc) {
+        // SAFETY: By this function's contract the queue and the state are ours.
+        unsafe {
+            bindings::uno_qdisc_reset_queue(sch);
+            if let Some(state) = Self::state(sch) {
+                state.reset();
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Called as `Qdisc_ops::enqueue`, under the qdisc's lock, handing `skb` over.
+    unsafe extern "C" fn enqueue(
+        skb: *mut bindings::sk_buff,
+        sch: *mut bindings::Qdisc,
+        to_free: *mut *mut bindings::sk_buff,
+    ) -> c_int {
+        // INVARIANT: By this function's contract.
+        let mut packet = Packet {
+            skb,
+            sch,
+            _enqueue: PhantomData,
+        };
+        // SAFETY: We hold the lock, and pass the packet on exactly once.
+        unsafe {
+            let backlog_bytes = bindings::uno_qdisc_backlog(sch);
+            if Self::state(sch).is_some_and(|state| state.admit(&mut packet, backlog_bytes)) {
+                bindings::uno_qdisc_enqueue_tail(skb, sch)
+            } else {
+                bindings::uno_qdisc_drop(skb, sch, to_free)
+            }
+        }
+    }
+
+    /// On failure the core trims the message, so a half-written nest needs no cancelling.
+    ///
+    /// # Safety
+    ///
+    /// Called as `Qdisc_ops::dump`, under the RTNL.
+    unsafe extern "C" fn dump(sch: *mut bindings::Qdisc, skb: *mut bindings::sk_buff) -> c_int {
+        // SAFETY: We hold the RTNL, and the message is ours until we return.
+        unsafe {
+            let nest = bindings::uno_nla_nest_start(skb, bindings::TCA_OPTIONS as c_int);
+            match Self::locked(sch, |state| *state) {
+                Some(state)
+                    if !nest.is_null() && state.dump(&mut Writer::from_raw(skb)).is_ok() =>
+                {
+                    bindings::uno_nla_nest_end(skb, nest)
+                }
+                _ => -1,
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Called as `Qdisc_ops::dump_stats`, under the RTNL.
+    unsafe extern "C" fn dump_stats(
+        sch: *mut bindings::Qdisc,
+        dump: *mut bindings::gnet_dump,
+    ) -> c_int {
+        // SAFETY: We hold the RTNL.
+        let Some(state) = (unsafe { Self::locked(sch, |state| *state) }) else {
+            return 0;
+        };
+        let stats = state.stats();
+        let bytes = stats.as_ref();
+        // SAFETY: `dump` is the caller's, and the function copies the bytes without writing them.
+        unsafe {
+            bindings::gnet_stats_copy_app(
+                dump,
+                bytes.as_ptr().cast_mut().cast(),
+                bytes.len() as c_int,
+            )
+        }
+    }
+}

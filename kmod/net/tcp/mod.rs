@@ -1,0 +1,81 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! TCP congestion control: implement [`Algorithm`] and keep a [`Registration`].
+//!
+//! C header: `include/net/tcp.h`
+
+mod echo;
+mod info;
+mod link;
+mod ops;
+mod sock;
+
+pub use echo::ExactEcho;
+pub use info::{DctcpInfo, Info, Request};
+pub use link::{Link, LinkWatcher};
+pub use ops::Registration;
+pub use sock::{Ecn, SendQueue, Sock, SockView};
+
+use kernel::prelude::*;
+
+/// What one ACK tells.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    /// Packets newly acknowledged, cumulatively or by SACK.
+    pub acked: u32,
+    /// Packets in flight before this ACK.
+    pub prior_in_flight: u32,
+    /// The RTT of the last packet acknowledged, unless it is ambiguous or the peer delayed the ACK.
+    pub rtt_us: Option<u32>,
+}
+
+/// Something that happened to a connection, other than an ACK.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Event {
+    /// Data is being sent with none in flight.
+    TransmitStart,
+    /// The retransmission timer has fired.
+    Timeout,
+    /// ECN-capable data has arrived from the peer.
+    Received {
+        /// Whether it was marked.
+        ce: bool,
+    },
+}
+
+/// A congestion control algorithm, and its state for one connection.
+///
+/// The state lives in the socket and may take 104 bytes. It must be valid for any
+/// bits, because [`Algorithm::info`] reads it without the socket's lock. The
+/// algorithm owns the window and the pacing rate: the stack adjusts neither,
+/// except that it shrinks the window at a timeout.
+///
+/// Every method but `info` runs under the socket's lock, must not sleep, and runs
+/// only after `init`.
+pub trait Algorithm: FromBytes + Copy {
+    /// The name by which it is selected.
+    const NAME: &'static CStr;
+
+    /// Whether connections ask for ECN whatever `net.ipv4.tcp_ecn` says, and get
+    /// [`Event::Received`]. One whose peer declines sends packets that are not
+    /// ECN-capable, so that switches drop them instead of marking in vain.
+    const NEEDS_ECN: bool;
+
+    /// Starts on a connection that is new, reused, or taken over from another algorithm.
+    fn init(sk: &mut Sock<'_>) -> Self;
+
+    /// Takes in an ACK, after the stack has processed it.
+    fn on_ack(&mut self, sk: &mut Sock<'_>, sample: &Sample);
+
+    /// Takes in an event.
+    fn on_event(&mut self, _sk: &mut Sock<'_>, _event: Event) {}
+
+    /// Takes back a response to loss that proved spurious.
+    fn on_undo(&mut self, _sk: &mut Sock<'_>) {}
+
+    /// Describes the connection to `sock_diag` and `TCP_CC_INFO`. `self` is a
+    /// copy, which may be torn.
+    fn info(&self, _sk: &SockView<'_>, _request: Request) -> Option<Info> {
+        None
+    }
+}
