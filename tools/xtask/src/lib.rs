@@ -1,1 +1,14 @@
 //! Builds the modules and boots guests.
+//!
+//! Everything that is slow to make (a Debian sysroot, the kernel's Rust
+//! metadata, User-Mode Linux) is made on first use and kept in a cache outside
+//! the checkout, so [`vm::Guest`] works on a fresh machine.
+
+mod cache;
+pub mod checks;
+pub mod host;
+pub mod kernel;
+pub mod modules;
+mod payload;
+pub mod sysroot;
+pub mod vm;

@@ -1,0 +1,142 @@
+//! Runs a test's body in a guest.
+
+use std::path::Path;
+use std::sync::Mutex;
+use std::time::Duration;
+use std::{env, thread};
+use xtask::vm::{Engine, Guest, Machine};
+
+/// Where the test program is in the guest. That it exists tells the program where it runs.
+const PROGRAM: &str = "/usr/local/libexec/uno-test";
+
+/// What the guest prints when the body has returned, so that a test that never ran cannot pass.
+const FINISHED: &str = "uno-test: body finished";
+/// What `isolate.sh` prints when the guest is fit for another test.
+const CLEAN: &str = "uno-test: guest is clean";
+
+/// Guests that have booted and are between tests.
+static IDLE: Mutex<Vec<Machine>> = Mutex::new(Vec::new());
+
+/// Runs `body` with the defaults of [`Test`].
+pub fn test(body: impl FnOnce()) {
+    Test::new().run(body);
+}
+
+/// How a test's guest is set up.
+///
+/// By default a test borrows a QEMU guest, and gets its own network, mount and PID
+/// namespaces, an empty `/tmp` and `/run`, a private `/etc` and `/var`, and none of
+/// our modules loaded. Any warning from the kernel fails it.
+pub struct Test {
+    engine: Engine,
+    exclusive: bool,
+    cpus: u32,
+    timeout: Duration,
+}
+
+impl Default for Test {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Test {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self {
+            engine: Engine::Qemu,
+            exclusive: false,
+            cpus: 1,
+            timeout: Duration::from_secs(600),
+        }
+    }
+
+    /// Uses another engine, in a guest of the test's own.
+    pub fn engine(self, engine: Engine) -> Self {
+        Self {
+            engine,
+            exclusive: self.exclusive || engine != Engine::Qemu,
+            ..self
+        }
+    }
+
+    /// Uses a guest of the test's own and its initial namespaces, as changing global state needs.
+    pub fn exclusive(self) -> Self {
+        Self {
+            exclusive: true,
+            ..self
+        }
+    }
+
+    /// Uses several CPUs, in a guest of the test's own.
+    pub fn cpus(self, cpus: u32) -> Self {
+        Self {
+            cpus,
+            exclusive: true,
+            ..self
+        }
+    }
+
+    /// Sets when the guest counts as stuck, by the host's clock.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Runs `body` in the guest. Call it once, from the test's own thread.
+    pub fn run(self, body: impl FnOnce()) {
+        if Path::new(PROGRAM).exists() {
+            body();
+            println!("{FINISHED}");
+            return;
+        }
+        let name = thread::current()
+            .name()
+            .expect("the test harness names its threads")
+            .to_owned();
+        let mut command = vec![PROGRAM, "--exact", &name, "--nocapture", "--quiet"];
+        if !self.exclusive {
+            command.splice(0..0, ["sh", "-c", include_str!("isolate.sh"), "isolate"]);
+        }
+        let mut machine = self.machine();
+        machine.set_timeout(self.timeout);
+        let outcome = machine
+            .run(&command, &[])
+            .unwrap_or_else(|error| panic!("{error:#}"));
+
+        // The guest's own summary would be counted twice by whatever reads ours.
+        for line in outcome
+            .stdout
+            .lines()
+            .filter(|line| !line.starts_with("test result:"))
+        {
+            println!("{line}");
+        }
+        eprint!("{}", outcome.stderr);
+        assert!(
+            outcome.kernel_warnings.is_empty(),
+            "the kernel warned:\n{}",
+            outcome.kernel_warnings.join("\n")
+        );
+        assert!(
+            outcome.status == 0 && outcome.stdout.contains(FINISHED),
+            "the test failed in the guest"
+        );
+        if outcome.stdout.contains(CLEAN) {
+            IDLE.lock().unwrap().push(machine);
+        }
+    }
+
+    fn machine(&self) -> Machine {
+        let idle = if self.exclusive {
+            None
+        } else {
+            IDLE.lock().unwrap().pop()
+        };
+        idle.unwrap_or_else(|| {
+            let guest = Guest::new(self.engine)
+                .cpus(self.cpus)
+                .program(env::current_exe().unwrap(), PROGRAM);
+            Machine::new(&guest).unwrap_or_else(|error| panic!("{error:#}"))
+        })
+    }
+}

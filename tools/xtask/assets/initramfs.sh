@@ -1,0 +1,20 @@
+#!/bin/sh
+# Packs DIR/tree, which holds init, into DIR/image with busybox and the named modules.
+# usage: initramfs.sh DIR RELEASE [MODULE]...
+set -eu
+cd "$1/tree"
+release=$2
+shift 2
+mkdir bin modules
+cp /usr/bin/busybox bin/
+ln -s busybox bin/sh
+chmod +x init
+if [ $# -gt 0 ]; then
+	# Numbered, so that init loads them in the order of their dependencies.
+	modprobe --set-version "$release" --show-depends --all "$@" |
+		awk '$1 == "insmod" && !seen[$2]++ { print 100 + NR, $2 }' |
+		while read -r order module; do
+			xzcat "$module" >"modules/$order.ko"
+		done
+fi
+find . | cpio --quiet --create --format=newc --owner=0:0 >../image

@@ -1,0 +1,123 @@
+//! `cargo xtask`: the project's builds, guests and checks.
+
+use anyhow::Result;
+use clap::Parser;
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Read};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use xtask::kernel::{Flavour, Kernel};
+use xtask::vm::{Engine, Guest, Machine};
+use xtask::{checks, host, modules};
+
+/// Builds, boots and checks Uno. Every command sets up what it needs.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Show Uno at work on Debian's kernel in QEMU
+    Demo,
+    /// Run the lints, the host tests and the guest suite
+    Test {
+        /// Run only the tests whose names contain one of these, and no lints
+        names: Vec<String>,
+    },
+    /// Run rustfmt, shellcheck and clippy, over the modules too
+    Lint,
+    /// Build the modules for Debian's kernel and print their paths
+    Modules,
+    /// Open a root shell, or run a command, in a fresh guest
+    Vm(Vm),
+    /// Run an experiment against the baselines
+    #[command(disable_help_flag = true)]
+    Lab {
+        /// See `cargo xtask lab --help`
+        #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
+        arguments: Vec<OsString>,
+    },
+}
+
+#[derive(clap::Args)]
+struct Vm {
+    /// What runs the guest
+    #[arg(long, value_enum, default_value_t)]
+    engine: Engine,
+    /// Make DIR appear in the guest at the same path, writable
+    #[arg(long, value_name = "DIR")]
+    share: Vec<PathBuf>,
+    /// The guest's memory
+    #[arg(long, value_name = "MIB", value_parser = clap::value_parser!(u32).range(256..))]
+    memory: Option<u32>,
+    /// The guest's CPUs (engine qemu only)
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    cpus: u32,
+    /// The command, whose output and exit status are passed back
+    #[arg(last = true, value_name = "CMD")]
+    command: Vec<OsString>,
+}
+
+fn main() -> ExitCode {
+    match run(Task::parse()) {
+        Ok(status) => ExitCode::from(u8::try_from(status).unwrap_or(1)),
+        Err(error) => {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(task: Task) -> Result<i32> {
+    match task {
+        Task::Demo => return run_package("uno-lab", &["demo".into()]),
+        Task::Lab { arguments } => return run_package("uno-lab", &arguments),
+        Task::Vm(vm) => return run_vm(vm),
+        Task::Lint => checks::lint()?,
+        Task::Test { names } => {
+            if names.is_empty() {
+                checks::lint()?;
+            }
+            checks::test(&names)?;
+        }
+        Task::Modules => {
+            for module in modules::build(&Kernel::get(Flavour::Stock)?)? {
+                println!("{}", module.display());
+            }
+        }
+    }
+    Ok(0)
+}
+
+/// Runs a package's program in the caller's directory, where relative paths in `arguments` start.
+fn run_package(package: &str, arguments: &[OsString]) -> Result<i32> {
+    let mut cargo = host::cargo();
+    cargo
+        .current_dir(std::env::current_dir()?)
+        .args(["run", "--package", package, "--"])
+        .args(arguments);
+    Ok(cargo.status()?.code().unwrap_or(1))
+}
+
+fn run_vm(vm: Vm) -> Result<i32> {
+    let mut guest = vm
+        .share
+        .into_iter()
+        .fold(Guest::new(vm.engine), Guest::share)
+        .cpus(vm.cpus)
+        .echo();
+    if let Some(memory) = vm.memory {
+        guest = guest.memory_mib(memory);
+    }
+    let mut machine = Machine::new(&guest)?;
+    let outcome = if !vm.command.is_empty() {
+        machine.run(&vm.command, &[])?
+    } else if io::stdin().is_terminal() {
+        return machine.shell();
+    } else {
+        let mut script = Vec::new();
+        io::stdin().read_to_end(&mut script)?;
+        machine.run(&["bash"], &script)?
+    };
+    for warning in &outcome.kernel_warnings {
+        eprintln!("kernel: {warning}");
+    }
+    Ok(outcome.status)
+}

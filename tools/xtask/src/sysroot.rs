@@ -1,0 +1,193 @@
+//! A Debian system in a directory: the toolchain, QEMU, and every guest's root.
+//!
+//! Rust modules must be built by the very compiler that built the kernel, so
+//! the kernel and the compiler both come from Debian and neither from the host.
+
+use crate::cache::{self, Log};
+use crate::host;
+use anyhow::{Context, Result};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+const SUITE: &str = "trixie";
+
+/// Taken from backports, whose kernels have Rust, at whatever version it has today.
+const KERNEL_PACKAGES: &str = "linux-image-amd64 linux-headers-amd64 linux-source";
+
+const PACKAGES: &str = "\
+    rustc rust-src rust-clippy rustfmt bindgen build-essential flex bison bc libelf-dev libssl-dev \
+    libdw-dev pahole xz-utils zstd cpio kmod qemu-system-x86 busybox-static \
+    iproute2 iputils-ping ethtool nftables tcpdump procps util-linux mount strace python3 \
+    iperf3 curl nginx-light openssh-server openssh-client rsync redis-server redis-tools \
+    openmpi-bin python3-mpi4py kcptun libjemalloc2";
+
+/// Where the sysroot's own cache directory appears inside it.
+const CACHE_MOUNT: &str = "cache";
+
+/// A finished sysroot.
+#[derive(Clone, Debug)]
+pub struct Sysroot {
+    /// Holds `root` and everything that was built with it.
+    dir: PathBuf,
+}
+
+impl Sysroot {
+    /// The sysroot, built first if need be.
+    pub fn get() -> Result<Self> {
+        host::require("unshare", &["util-linux"])?;
+        host::require("setpriv", &["util-linux"])?;
+        let key = cache::key((SUITE, KERNEL_PACKAGES, PACKAGES));
+        let sysroot = Self {
+            dir: cache::dir()?.join(format!("{SUITE}-{key}")),
+        };
+        let what = "installing Debian's kernel, compiler and QEMU into the cache (about 3 minutes)";
+        cache::step(&sysroot.root(), &key, what, |log| sysroot.bootstrap(log))?;
+        Ok(sysroot)
+    }
+
+    /// The root directory.
+    pub fn root(&self) -> PathBuf {
+        self.cached("root")
+    }
+
+    /// The host's path for something built with this sysroot.
+    pub fn cached(&self, name: &str) -> PathBuf {
+        self.dir.join(name)
+    }
+
+    /// The path that [`Sysroot::cached`] has for commands in the sysroot.
+    pub fn inside(name: &str) -> String {
+        format!("/mnt/{CACHE_MOUNT}/{name}")
+    }
+
+    /// A command that runs its arguments in the sysroot, with each of `mounts`
+    /// at `/mnt/NAME`. All that it starts ends when the calling thread does.
+    pub fn command(&self, mounts: &[(&str, &Path)]) -> Command {
+        let mut command = Command::new("setpriv");
+        command.args([
+            "--pdeathsig",
+            "KILL",
+            "unshare",
+            "--mount",
+            "--pid",
+            "--fork",
+            "--kill-child",
+            "--mount-proc",
+        ]);
+        if !host::is_root() {
+            command.arg("--map-root-user");
+        }
+        command.args([
+            "env",
+            "-i",
+            "HOME=/tmp",
+            "/bin/sh",
+            "-c",
+            include_str!("../assets/enter.sh"),
+            "enter",
+        ]);
+        command.arg(self.root()).arg(CACHE_MOUNT).arg(&self.dir);
+        for (name, dir) in mounts {
+            command.arg(name).arg(dir);
+        }
+        command.arg("--");
+        command
+    }
+
+    fn bootstrap(&self, log: &Log) -> Result<()> {
+        host::require(
+            "mmdebstrap",
+            &["mmdebstrap", "debian-archive-keyring", "uidmap"],
+        )?;
+        let root = self.root();
+        cache::clear(&root)?;
+        fs::create_dir_all(&root)?;
+
+        let backports = KERNEL_PACKAGES
+            .split_whitespace()
+            .map(|name| format!("{name}/{SUITE}-backports"));
+        let packages: Vec<_> = PACKAGES
+            .split_whitespace()
+            .map(String::from)
+            .chain(backports)
+            .collect();
+        let mut mmdebstrap = if host::is_root() {
+            // Its mounts then cannot outlive an interruption.
+            let mut unshare = Command::new("unshare");
+            unshare.args(["--mount", "mmdebstrap"]);
+            unshare
+        } else {
+            Command::new("mmdebstrap")
+        };
+        // Guests boot an initramfs of ours, and Debian's takes a minute to make.
+        mmdebstrap.env("INITRD", "No");
+        mmdebstrap.args(["--variant=apt", "--format=tar", "--dpkgopt=force-unsafe-io"]);
+        mmdebstrap.arg(format!("--include={}", packages.join(",")));
+        mmdebstrap.args(
+            host_apt_options()
+                .iter()
+                .map(|option| format!("--aptopt={option}")),
+        );
+        mmdebstrap.args([SUITE, "-"]);
+        match mirror() {
+            Some(mirror) => mmdebstrap.arg(format!("deb {mirror} {SUITE} main")),
+            None => &mut mmdebstrap,
+        };
+        mmdebstrap.arg(format!(
+            r#"--setup-hook=sed -n 's/ {SUITE} main/ {SUITE}-backports main/p' "$1/etc/apt/sources.list" > "$1/etc/apt/sources.list.d/backports.list""#
+        ));
+
+        // Through tar, so that without root the files end up as the caller's.
+        let mut producer = (mmdebstrap
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(log.stdio()?))
+        .spawn()
+        .context("cannot start mmdebstrap")?;
+        let archive = producer.stdout.take().context("mmdebstrap has no output")?;
+        let mut tar = Command::new("tar");
+        tar.args(["-x", "--numeric-owner", "--exclude=./dev/*", "-C"])
+            .arg(&root);
+        let unpacked = host::run(tar.stdin(archive).stderr(log.stdio()?));
+        drop(tar);
+        if !producer.wait()?.success() || unpacked.is_err() {
+            log.fail().context(
+                "this needs 8 GB of disk, a Debian mirror (set UNO_DEBIAN_MIRROR to choose one), a \
+                 debian-archive-keyring that knows trixie, and either root or a range in /etc/subuid",
+            )?;
+        }
+        log.run(self.command(&[]).arg("true")).context(
+            "cannot enter the sysroot; run as root, or allow user namespaces \
+             (on Ubuntu: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0)",
+        )
+    }
+}
+
+/// The mirror that the user or the host's apt names, if either does.
+fn mirror() -> Option<String> {
+    std::env::var("UNO_DEBIAN_MIRROR").ok().or_else(|| {
+        let targets = ["indextargets", "--format", "$(REPO_URI)", "Label: Debian"];
+        let mirrors = host::read(Command::new("apt-get").args(targets)).ok()?;
+        mirrors
+            .lines()
+            .find(|uri| uri.starts_with("http"))
+            .map(String::from)
+    })
+}
+
+/// The settings by which the host's apt reaches and trusts its mirror.
+fn host_apt_options() -> Vec<String> {
+    let subtrees = [
+        "Acquire::http",
+        "Acquire::https",
+        "Acquire::Check-Valid-Until",
+        "Acquire::Check-Date",
+    ];
+    let dump = host::read(
+        Command::new("apt-config")
+            .args(["dump", "--no-empty"])
+            .args(subtrees),
+    );
+    dump.unwrap_or_default().lines().map(String::from).collect()
+}

@@ -1,0 +1,168 @@
+//! How each engine is started.
+
+use super::Guest;
+use crate::cache;
+use crate::kernel::{Flavour, Kernel};
+use crate::sysroot::Sysroot;
+use anyhow::{Result, ensure};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+/// What runs a guest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, clap::ValueEnum)]
+pub enum Engine {
+    /// Debian's kernel in real time: for function, not for network figures
+    #[default]
+    Qemu,
+    /// Debian's kernel in virtual time, one instruction a nanosecond
+    QemuIcount,
+    /// User-Mode Linux in virtual time, with an infinitely fast CPU
+    Uml,
+}
+
+impl Engine {
+    /// The kernel that it boots.
+    pub fn flavour(self) -> Flavour {
+        match self {
+            Self::Qemu | Self::QemuIcount => Flavour::Stock,
+            Self::Uml => Flavour::Uml,
+        }
+    }
+}
+
+/// Any oops ends the guest, and the console gets warnings and worse.
+const KERNEL_ARGUMENTS: &str = "loglevel=5 oops=panic panic=-1";
+
+/// The command that boots `guest`, with `dir` as its job directory.
+///
+/// The first terminal is the command's standard input and output. The kernel's
+/// console goes to `console` in `dir` under QEMU, and to standard error under UML.
+pub fn command(guest: &Guest, kernel: &Kernel, dir: &Path, shares: &[PathBuf]) -> Result<Command> {
+    ensure!(
+        guest.cpus == 1 || guest.engine == Engine::Qemu,
+        "engines with virtual time have one CPU"
+    );
+    let initramfs = initramfs(kernel)?;
+    let names: Vec<_> = (0..shares.len())
+        .map(|index| format!("share{index}"))
+        .collect();
+    let mut mounts = vec![("job", dir)];
+    mounts.extend(
+        names
+            .iter()
+            .zip(shares)
+            .map(|(name, share)| (name.as_str(), share.as_path())),
+    );
+    let mut command = kernel.sysroot.command(&mounts);
+
+    if guest.engine == Engine::Uml {
+        command.args(["env", "TMPDIR=/tmp", &format!("{}/linux", kernel.tree())]);
+        command.args([
+            format!("mem={}M", guest.memory_mib),
+            format!("initrd={initramfs}"),
+        ]);
+        command.args([
+            "time-travel=inf-cpu",
+            "seccomp=auto",
+            "con0=null,fd:2",
+            "con1=fd:0,fd:1",
+            "console=tty0",
+        ]);
+        command.args(KERNEL_ARGUMENTS.split(' '));
+        return Ok(command);
+    }
+
+    command.args([
+        "qemu-system-x86_64",
+        "-nodefaults",
+        "-display",
+        "none",
+        "-no-reboot",
+        "-machine",
+        "pc,hpet=off",
+    ]);
+    command.args([
+        "-m",
+        &guest.memory_mib.to_string(),
+        "-smp",
+        &guest.cpus.to_string(),
+    ]);
+    match guest.engine {
+        Engine::QemuIcount => command.args([
+            "-accel",
+            "tcg",
+            "-cpu",
+            TCG_CPU,
+            "-icount",
+            "shift=0,sleep=off",
+        ]),
+        // Opt in, because /dev/kvm can exist where it does not work.
+        _ if std::env::var_os("UNO_KVM").is_some() => {
+            command.args(["-accel", "kvm", "-cpu", "host"])
+        }
+        _ => command.args(["-accel", "tcg", "-cpu", TCG_CPU]),
+    };
+    command.args([
+        "-kernel",
+        &format!("/boot/vmlinuz-{}", kernel.release),
+        "-initrd",
+        &initramfs,
+    ]);
+    // Mitigations and self-tests only slow an emulated CPU down, and a busy host is not a lockup.
+    let speed = "mitigations=off cryptomgr.notests init_on_alloc=0 nokaslr nowatchdog no_timer_check tsc=reliable";
+    command.args([
+        "-append",
+        &format!("console=ttyS1 {KERNEL_ARGUMENTS} {speed}"),
+    ]);
+    command.args([
+        "-chardev",
+        "stdio,id=terminal,signal=off",
+        "-serial",
+        "chardev:terminal",
+    ]);
+    command.args(["-serial", "file:/mnt/job/console"]);
+    let mut export = |tag: &str, path: &str, options: &str| {
+        let virtfs = format!(
+            "local,path={path},mount_tag={tag},security_model=none,multidevs=remap{options}"
+        );
+        command.args(["-virtfs", &virtfs]);
+    };
+    export("root", &Sysroot::inside("root"), ",readonly=on");
+    export("layer", "/mnt/job/layer", ",readonly=on");
+    for (name, _) in &mounts {
+        export(name, &format!("/mnt/{name}"), "");
+    }
+    Ok(command)
+}
+
+/// Everything that QEMU can emulate, less what makes emulation slow.
+const TCG_CPU: &str = "max,la57=off,erms=off,fsrm=off";
+
+/// Builds the initramfs and returns its path in the sysroot.
+fn initramfs(kernel: &Kernel) -> Result<String> {
+    const INIT: &str = include_str!("../../assets/init.sh");
+    const PACK: &str = include_str!("../../assets/initramfs.sh");
+    let key = cache::key((kernel.key(), INIT, PACK));
+    let name = format!("initramfs/{key}");
+    let dir = kernel.sysroot.cached(&name);
+    cache::step(&dir, &key, "packing the initramfs", |log| {
+        cache::clear(&dir)?;
+        fs::create_dir_all(dir.join("tree"))?;
+        fs::write(dir.join("tree/init"), INIT)?;
+        let mut pack = kernel.sysroot.command(&[]);
+        pack.args([
+            "sh",
+            "-c",
+            PACK,
+            "initramfs",
+            &Sysroot::inside(&name),
+            &kernel.release,
+        ]);
+        if kernel.flavour == Flavour::Stock {
+            pack.args(["9pnet_virtio", "9p", "overlay"]);
+        }
+        log.run(&mut pack)
+    })?;
+    Ok(Sysroot::inside(&format!("{name}/image")))
+}
