@@ -123,6 +123,15 @@ impl Settings {
         draft.finish()
     }
 
+    /// Whatever is legible in the config file, without the key: enough for a relay's limits.
+    pub fn load_limits() -> Self {
+        let named = std::env::var_os("UNO_CONFIG").filter(|path| !path.is_empty());
+        let path = named.as_ref().map_or(Path::new(DEFAULT_PATH), Path::new);
+        let mut draft = Draft::default();
+        file::apply(&mut draft, path, &text::read(path).unwrap_or_default());
+        draft.settings
+    }
+
     /// Reads `bytes` as the config file at `path`, without the environment.
     pub fn parse(path: &Path, bytes: &[u8]) -> Result<Self, Error> {
         let mut draft = Draft::default();
