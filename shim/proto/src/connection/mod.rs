@@ -1,0 +1,479 @@
+//! A connection's life, and its public face.
+//!
+//! ```text
+//! Dialing ──┐
+//!           ├─► Open ─► Closing ─► Drained
+//! Unproven ─┘
+//! ```
+
+mod acking;
+mod feedback;
+mod session;
+mod stream;
+mod transmit;
+
+use std::{
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use self::session::{Heard, Session};
+use crate::{
+    Config, ConfigError, ConnectionId, Error, MAX_GREETING_LEN, Micros, Reason, Route, Stats,
+    connection_id,
+    handshake::{self, Agreement, Dialer, Terms},
+    micros,
+    path::take_lowest,
+    stream::send::Sender,
+    wire::clear::Clear,
+};
+
+/// The size of buffer that [`Connection::poll_transmit`] can put to use.
+pub const MAX_TRANSMIT_LEN: usize = 65_000;
+/// Copies of a close, which is not acknowledged, on different subflows.
+const CLOSE_COPIES: u8 = 3;
+/// The least time in which a live peer is expected to answer, however busy its host.
+const GRACE_US: Micros = 1_000_000;
+
+/// The ECN bits of a datagram that arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ecn {
+    /// Not ECN-capable, or wiped on the way.
+    NotEct,
+    /// ECN-capable and unmarked.
+    Ect,
+    /// Marked by a congested queue.
+    Ce,
+}
+
+impl Ecn {
+    /// From the low two bits of a TOS or traffic-class byte.
+    pub fn from_bits(bits: u8) -> Self {
+        match bits & 3 {
+            0 => Self::NotEct,
+            3 => Self::Ce,
+            _ => Self::Ect,
+        }
+    }
+}
+
+/// Datagrams for one subflow, at the start of the buffer given to [`Connection::poll_transmit`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Transmit {
+    /// A caller sends each subflow from a port of its own. A listener has only one port.
+    pub subflow: usize,
+    /// Their destination.
+    pub to: SocketAddr,
+    /// Their total length.
+    pub len: usize,
+    /// The length of each but the last, which may be shorter.
+    pub segment_len: usize,
+    /// Whether to send them with ECT(0).
+    pub ect: bool,
+}
+
+/// What the owner of a connection must know or do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// The listener has answered the caller.
+    Connected,
+    /// The caller must send this subflow from another, random port, before its
+    /// next transmit. Datagrams may reach the old port for a few round trips.
+    MoveSubflow(usize),
+    /// Both directions are finished and have arrived. There may be bytes left to read.
+    Closed,
+    /// The connection has failed. There may be bytes left to read.
+    Failed(Error),
+}
+
+/// What a read would find.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadState {
+    /// This many bytes.
+    Data(usize),
+    /// Nothing yet.
+    Blocked,
+    /// The end of the stream: every byte that the peer wrote has been read.
+    Finished,
+    /// The stream was cut.
+    Failed(Error),
+}
+
+enum Phase {
+    Dialing(Box<Dialer>),
+    /// The listener has answered, and sends nothing more until the caller proves its address.
+    Unproven,
+    Open,
+    /// Telling the peer, again whenever it shows that it has not heard.
+    Closing {
+        reason: Option<Reason>,
+        copies_due: u8,
+        until: Micros,
+    },
+    Drained,
+}
+
+/// One end of a reliable two-way byte stream.
+pub struct Connection {
+    config: Arc<Config>,
+    id: ConnectionId,
+    remote: SocketAddr,
+    route: Route,
+    greeting: Vec<u8>,
+    started: Instant,
+    /// The latest time seen, so that the clock never runs backwards.
+    now: Micros,
+    phase: Phase,
+    sender: Sender,
+    /// Present once there are keys.
+    session: Option<Session>,
+    /// An unauthenticated sign that the peer is gone is believed at this time.
+    doubt_until: Option<Micros>,
+    error: Option<Error>,
+    connected: Option<Event>,
+    ended: Option<Event>,
+}
+
+impl Connection {
+    fn new(
+        config: Arc<Config>,
+        now: Instant,
+        id: ConnectionId,
+        remote: SocketAddr,
+        route: Route,
+        greeting: Vec<u8>,
+    ) -> Self {
+        Self {
+            sender: Sender::new(&config, Terms::new(&config, route).code),
+            config,
+            id,
+            remote,
+            route,
+            greeting,
+            started: now,
+            now: 0,
+            phase: Phase::Unproven,
+            session: None,
+            doubt_until: None,
+            error: None,
+            connected: None,
+            ended: None,
+        }
+    }
+
+    /// Calls a listener, which gets `greeting` with the connection. The greeting is not secret.
+    pub fn connect(
+        config: Arc<Config>,
+        now: Instant,
+        remote: SocketAddr,
+        route: Route,
+        greeting: &[u8],
+    ) -> Result<Self, ConfigError> {
+        config.validate()?;
+        ConfigError::check(
+            "the greeting's length",
+            greeting.len() as u64,
+            0..=MAX_GREETING_LEN as u64,
+        )?;
+        let id = ConnectionId(u64::from_ne_bytes(handshake::random()));
+        let dialer = Dialer::new(&config, id, Terms::new(&config, route), greeting);
+        Ok(Self {
+            phase: Phase::Dialing(Box::new(dialer)),
+            ..Self::new(config, now, id, remote, route, greeting.to_vec())
+        })
+    }
+
+    pub(crate) fn answer(
+        config: Arc<Config>,
+        now: Instant,
+        id: ConnectionId,
+        remote: SocketAddr,
+        route: Route,
+        agreement: Agreement,
+        greeting: Vec<u8>,
+    ) -> Self {
+        let mut connection = Self::new(config, now, id, remote, route, greeting);
+        connection.start_session(agreement, false);
+        connection
+    }
+
+    fn start_session(&mut self, agreement: Agreement, is_caller: bool) -> &mut Session {
+        self.sender
+            .on_status(0, agreement.peer.window_bytes.into(), false);
+        self.session.insert(Session::new(
+            &self.config,
+            self.id,
+            self.remote,
+            self.route,
+            agreement,
+            is_caller,
+        ))
+    }
+
+    /// The same at both ends.
+    pub fn id(&self) -> ConnectionId {
+        self.id
+    }
+
+    /// What the caller gave to [`Connection::connect`].
+    pub fn greeting(&self) -> &[u8] {
+        &self.greeting
+    }
+
+    /// The listener's address, or the one that the caller's first hello came from.
+    pub fn remote(&self) -> SocketAddr {
+        self.remote
+    }
+
+    /// The number of subflows.
+    pub fn subflows(&self) -> usize {
+        self.session
+            .as_ref()
+            .map_or(self.config.subflows.into(), |session| {
+                session.subflows.len()
+            })
+    }
+
+    /// Whether the handshake has ever completed.
+    pub fn is_established(&self) -> bool {
+        self.session.is_some() && !matches!(self.phase, Phase::Unproven)
+    }
+
+    /// Why the connection failed, if it has.
+    pub fn error(&self) -> Option<Error> {
+        self.error
+    }
+
+    /// Whether it has nothing more to do on the network. There may be bytes left to read.
+    pub fn is_drained(&self) -> bool {
+        matches!(self.phase, Phase::Drained)
+    }
+
+    /// The counters and gauges.
+    pub fn stats(&self) -> Stats {
+        self.session
+            .as_ref()
+            .map_or_else(Stats::default, |session| session.stats(&self.sender))
+    }
+
+    fn tick(&mut self, now: Instant) -> Micros {
+        self.now = self
+            .now
+            .max(micros(now.saturating_duration_since(self.started)));
+        self.now
+    }
+
+    /// Handles one datagram, which it decrypts in place. Feed it all that are
+    /// waiting before reading or transmitting: ACKs and repairs are then batched.
+    pub fn handle_datagram(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        ecn: Ecn,
+        datagram: &mut [u8],
+    ) {
+        let now = self.tick(now);
+        if connection_id(datagram) != Some(self.id)
+            || from.ip().to_canonical() != self.remote.ip().to_canonical()
+        {
+            return;
+        }
+        if let Some(clear) = Clear::decode(datagram) {
+            return self.on_clear(now, clear);
+        }
+        let Some(session) = &mut self.session else {
+            return;
+        };
+        if matches!(self.phase, Phase::Unproven) {
+            session.on_handshake_done(now, now);
+        }
+        let heard = match self.phase {
+            Phase::Drained | Phase::Dialing(_) => return,
+            _ => session.on_datagram(now, from.port(), ecn, datagram, &mut self.sender),
+        };
+        match (&mut self.phase, heard) {
+            (_, Heard::Nothing) => return,
+            (Phase::Closing { .. }, Heard::Close(_)) => self.phase = Phase::Drained,
+            (Phase::Closing { copies_due, .. }, _) => *copies_due = 1.max(*copies_due),
+            (Phase::Unproven, Heard::Frame) => {
+                session.seed_controller(now);
+                self.phase = Phase::Open;
+            }
+            (_, Heard::Frame) => {}
+            (_, Heard::Close(None)) if session.is_finished(&self.sender) => {
+                self.end(None, Phase::Drained)
+            }
+            (_, Heard::Close(Some(reason))) => self.end(Some(Error::Reset(reason)), Phase::Drained),
+            (_, Heard::Violation | Heard::Close(None)) => self.close(Some(Reason::Protocol)),
+        }
+        self.doubt_until = None;
+        self.close_if_complete();
+    }
+
+    fn on_clear(&mut self, now: Micros, clear: Clear) {
+        match (&mut self.phase, clear) {
+            (Phase::Dialing(dialer), Clear::Welcome { attempt, noise }) => {
+                if let Some((agreement, rtt)) = dialer.on_welcome(now, attempt, noise) {
+                    let session = self.start_session(agreement, true);
+                    session.on_handshake_done(now, rtt);
+                    session.seed_controller(now);
+                    (self.phase, self.connected) = (Phase::Open, Some(Event::Connected));
+                }
+            }
+            (Phase::Dialing(dialer), Clear::Retry(cookie)) => dialer.on_retry(now, cookie),
+            (Phase::Dialing(_), Clear::Refuse(reason)) => {
+                self.end(Some(Error::Refused(reason)), Phase::Drained)
+            }
+            (_, Clear::Unknown) => self.doubt(now),
+            _ => {}
+        }
+    }
+
+    /// Takes an ICMP port-unreachable error. It fails a handshake at once, and
+    /// an open connection only if the peer then stays silent for about a second.
+    pub fn handle_unreachable(&mut self, now: Instant) {
+        let now = self.tick(now);
+        match self.phase {
+            Phase::Dialing(_) => self.end(Some(Error::Unreachable), Phase::Drained),
+            _ => self.doubt(now),
+        }
+    }
+
+    fn doubt(&mut self, now: Micros) {
+        if let (Phase::Open, Some(session), None) =
+            (&self.phase, &mut self.session, self.doubt_until)
+        {
+            session.ping_all();
+            self.doubt_until = Some(now + GRACE_US.max(4 * session.rtt.timeout()));
+        }
+    }
+
+    /// Aborts both directions. Keep polling until [`Connection::is_drained`], so that the peer is told.
+    pub fn reset(&mut self, now: Instant, reason: Reason) {
+        self.tick(now);
+        match self.phase {
+            Phase::Open => self.close(Some(reason)),
+            Phase::Dialing(_) | Phase::Unproven => {
+                self.end(Some(Error::LocalReset(reason)), Phase::Drained)
+            }
+            Phase::Closing { .. } | Phase::Drained => {}
+        }
+    }
+
+    fn close_if_complete(&mut self) {
+        if let (Phase::Open, Some(session)) = (&self.phase, &mut self.session)
+            && self.sender.is_complete()
+            && session.is_finished(&self.sender)
+        {
+            self.close(None);
+        }
+    }
+
+    fn close(&mut self, reason: Option<Reason>) {
+        // Long enough for a peer that missed every copy to time out three times.
+        let linger = self
+            .session
+            .as_ref()
+            .map_or(0, |session| 8 * session.rtt.timeout());
+        self.end(
+            reason.map(Error::LocalReset),
+            Phase::Closing {
+                reason,
+                copies_due: CLOSE_COPIES,
+                until: self.now + linger,
+            },
+        );
+    }
+
+    fn end(&mut self, error: Option<Error>, phase: Phase) {
+        (self.phase, self.error) = (phase, error);
+        self.ended = Some(error.map_or(Event::Closed, Event::Failed));
+    }
+
+    /// The next event. Events arise only in the `handle_` calls and in [`Connection::reset`].
+    pub fn poll_event(&mut self) -> Option<Event> {
+        (self.connected.take())
+            .or_else(|| take_lowest(&mut self.session.as_mut()?.moved).map(Event::MoveSubflow))
+            .or_else(|| self.ended.take())
+    }
+
+    /// Fills `buf` with up to `max_segments` datagrams for one subflow, which then count as sent.
+    ///
+    /// # Panics
+    ///
+    /// If `buf` is shorter than the route's MTU. [`MAX_TRANSMIT_LEN`] is the best length.
+    pub fn poll_transmit(
+        &mut self,
+        now: Instant,
+        buf: &mut [u8],
+        max_segments: usize,
+    ) -> Option<Transmit> {
+        let now = self.tick(now);
+        let room = buf.len().min(MAX_TRANSMIT_LEN);
+        match (&mut self.phase, &mut self.session) {
+            (Phase::Dialing(dialer), _) => {
+                let (subflow, len) = dialer.poll_hello(self.id, buf)?;
+                Some(Transmit {
+                    subflow,
+                    to: self.remote,
+                    len,
+                    segment_len: len,
+                    ect: false,
+                })
+            }
+            (Phase::Open, Some(session)) => {
+                session.poll_transmit(now, &mut buf[..room], max_segments.max(1), &mut self.sender)
+            }
+            (
+                Phase::Closing {
+                    reason, copies_due, ..
+                },
+                Some(session),
+            ) => {
+                *copies_due = copies_due.checked_sub(1)?;
+                Some(session.send_close(now, buf, *reason))
+            }
+            _ => None,
+        }
+    }
+
+    /// When to call [`Connection::handle_timeout`]. Pacing needs a timer much finer than a millisecond.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let at = match (&self.phase, &self.session) {
+            (Phase::Dialing(dialer), _) => dialer.retry_at.min(micros(self.config.connect_timeout)),
+            (Phase::Open, Some(session)) => session
+                .next_timer()
+                .min(self.doubt_until.unwrap_or(Micros::MAX)),
+            (Phase::Closing { until, .. }, _) => *until,
+            _ => return None,
+        };
+        self.started.checked_add(Duration::from_micros(at))
+    }
+
+    /// Acts on the timers that have expired. It is harmless when early.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        let now = self.tick(now);
+        let error = match (&mut self.phase, &mut self.session) {
+            (Phase::Dialing(_), _) if now >= micros(self.config.connect_timeout) => {
+                Error::ConnectTimeout
+            }
+            (Phase::Dialing(dialer), _) if now >= dialer.retry_at => return dialer.attempt(now),
+            (Phase::Open, _) if self.doubt_until.is_some_and(|until| now >= until) => {
+                Error::Unreachable
+            }
+            (Phase::Open, Some(session)) if now >= session.deadline() => Error::PeerTimeout,
+            (Phase::Open, Some(session)) => return session.on_timers(now, &mut self.sender),
+            (
+                Phase::Closing {
+                    until,
+                    copies_due: 0,
+                    ..
+                },
+                _,
+            ) if now >= *until => return self.phase = Phase::Drained,
+            _ => return,
+        };
+        self.end(Some(error), Phase::Drained);
+    }
+}

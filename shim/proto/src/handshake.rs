@@ -1,0 +1,242 @@
+//! The Noise handshake, and the terms that travel in it.
+
+use ring::rand::{self, SystemRandom};
+
+use crate::{
+    Config, ConnectionId, MAX_GREETING_LEN, MAX_SUBFLOWS, Micros, Reason, Route,
+    config::{MAX_DATA_SHARDS, MAX_MTU, MAX_PARITY_SHARDS, MIN_MTU},
+    seal::Keys,
+    stream::codec::Code,
+    wire::{
+        Reader, Writer,
+        clear::{self, Clear, Cookie},
+    },
+};
+
+/// Hellos per attempt, each on a subflow of its own, so that a dead path costs no time.
+const HELLO_COPIES: u8 = 3;
+/// Longer than most round trips between datacenters. It doubles with each attempt.
+const FIRST_RETRY_US: Micros = 100_000;
+const LONGEST_RETRY_US: Micros = 1_000_000;
+
+pub(crate) fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    rand::SecureRandom::fill(&SystemRandom::new(), &mut bytes)
+        .expect("the kernel gives random bytes");
+    bytes
+}
+
+/// What each end tells the other about itself.
+#[derive(Clone, Copy)]
+pub(crate) struct Terms {
+    pub code: Code,
+    pub subflows: u8,
+    pub mtu: u16,
+    pub window_bytes: u32,
+}
+
+impl Terms {
+    const LEN: usize = 9;
+
+    pub fn new(config: &Config, route: Route) -> Self {
+        Self {
+            code: Code {
+                data: config.data_shards.into(),
+                parity: config.parity_shards.into(),
+            },
+            subflows: config.subflows,
+            mtu: route.mtu.clamp(MIN_MTU, MAX_MTU),
+            window_bytes: config.initial_window_bytes as u32,
+        }
+    }
+
+    fn encode(&self, writer: &mut Writer) {
+        writer
+            .put(&[self.code.data as u8, self.code.parity as u8, self.subflows])
+            .put(&self.mtu.to_be_bytes())
+            .put(&self.window_bytes.to_be_bytes());
+    }
+
+    fn decode(reader: &mut Reader) -> Option<Self> {
+        let code = Code {
+            data: reader.u8()?.into(),
+            parity: reader.u8()?.into(),
+        };
+        let terms = Self {
+            code,
+            subflows: reader.u8()?,
+            mtu: reader.u16()?,
+            window_bytes: reader.u32()?,
+        };
+        let valid = (1..=MAX_DATA_SHARDS).contains(&code.data)
+            && code.parity <= MAX_PARITY_SHARDS
+            && (1..=MAX_SUBFLOWS).contains(&terms.subflows.into())
+            && terms.mtu >= MIN_MTU;
+        valid.then_some(terms)
+    }
+}
+
+/// The outcome of a handshake.
+pub(crate) struct Agreement {
+    pub peer: Terms,
+    pub sealing: Keys,
+    pub opening: Keys,
+}
+
+impl Agreement {
+    fn new(noise: &mut snow::HandshakeState, peer: Terms) -> Self {
+        let (mut ours, mut theirs) = noise.dangerously_get_raw_split();
+        if !noise.is_initiator() {
+            std::mem::swap(&mut ours, &mut theirs);
+        }
+        Self {
+            peer,
+            sealing: Keys::new(&ours),
+            opening: Keys::new(&theirs),
+        }
+    }
+}
+
+fn noise(
+    config: &Config,
+    id: ConnectionId,
+    is_caller: bool,
+) -> Result<snow::HandshakeState, snow::Error> {
+    let prologue = [b"UnoRC", &[clear::VERSION][..], &id.0.to_be_bytes()].concat();
+    let builder = match &config.key {
+        Some(key) => snow::Builder::new("Noise_NNpsk0_25519_AESGCM_SHA256".parse()?).psk(0, key)?,
+        None => snow::Builder::new("Noise_NN_25519_AESGCM_SHA256".parse()?),
+    }
+    .prologue(&prologue)?;
+    if is_caller {
+        builder.build_initiator()
+    } else {
+        builder.build_responder()
+    }
+}
+
+fn write_message(noise: &mut snow::HandshakeState, payload: &[u8]) -> Result<Vec<u8>, snow::Error> {
+    let mut message = [0; clear::MAX_LEN];
+    let len = noise.write_message(payload, &mut message)?;
+    Ok(message[..len].to_vec())
+}
+
+/// The listener's half: its Noise message, the agreement and the caller's greeting.
+pub(crate) fn answer(
+    config: &Config,
+    id: ConnectionId,
+    terms: Terms,
+    hello: &[u8],
+) -> Result<(Vec<u8>, Agreement, Vec<u8>), Reason> {
+    let mut noise = noise(config, id, false).map_err(|_| Reason::Protocol)?;
+    let mut payload = [0; clear::MAX_LEN];
+    let unreadable = if config.key.is_some() {
+        Reason::KeyMismatch
+    } else {
+        Reason::Protocol
+    };
+    let len = noise
+        .read_message(hello, &mut payload)
+        .map_err(|_| unreadable)?;
+    let mut reader = Reader(&payload[..len]);
+    let peer = Terms::decode(&mut reader).ok_or(Reason::Protocol)?;
+    let greeting = (reader.u8().map(usize::from))
+        .filter(|&len| len <= MAX_GREETING_LEN)
+        .and_then(|len| reader.bytes(len))
+        .ok_or(Reason::Protocol)?;
+    let mut ours = [0; Terms::LEN];
+    Terms {
+        subflows: peer.subflows,
+        ..terms
+    }
+    .encode(&mut Writer::new(&mut ours));
+    let message = write_message(&mut noise, &ours).map_err(|_| Reason::Protocol)?;
+    Ok((message, Agreement::new(&mut noise, peer), greeting.to_vec()))
+}
+
+/// The caller's half.
+pub(crate) struct Dialer {
+    noise: snow::HandshakeState,
+    message: Vec<u8>,
+    keyed: bool,
+    cookie: Option<Cookie>,
+    /// When each attempt left.
+    attempts: Vec<Micros>,
+    copies_due: u8,
+    copies_sent: usize,
+    subflows: u8,
+    pub retry_at: Micros,
+}
+
+impl Dialer {
+    pub fn new(config: &Config, id: ConnectionId, terms: Terms, greeting: &[u8]) -> Self {
+        // The padding makes a hello longer than any answer to it.
+        let mut payload = [0; Terms::LEN + 1 + MAX_GREETING_LEN];
+        let mut writer = Writer::new(&mut payload);
+        terms.encode(&mut writer);
+        writer.put(&[greeting.len() as u8]).put(greeting);
+        let mut noise = noise(config, id, true).expect("snow is built with these algorithms");
+        let message = write_message(&mut noise, &payload).expect("the first message fits");
+        let mut dialer = Self {
+            noise,
+            message,
+            keyed: config.key.is_some(),
+            cookie: None,
+            attempts: Vec::new(),
+            copies_due: 0,
+            copies_sent: 0,
+            subflows: terms.subflows,
+            retry_at: 0,
+        };
+        dialer.attempt(0);
+        dialer
+    }
+
+    /// Queues the next round of hellos.
+    pub fn attempt(&mut self, now: Micros) {
+        self.retry_at = now + (FIRST_RETRY_US << self.attempts.len().min(4)).min(LONGEST_RETRY_US);
+        if self.attempts.len() > u8::MAX.into() {
+            self.attempts.pop();
+        }
+        self.attempts.push(now);
+        self.copies_due = HELLO_COPIES.min(self.subflows);
+    }
+
+    /// Writes a hello that is due, and returns its subflow and length.
+    pub fn poll_hello(&mut self, id: ConnectionId, buf: &mut [u8]) -> Option<(usize, usize)> {
+        self.copies_due = self.copies_due.checked_sub(1)?;
+        let subflow = self.copies_sent % usize::from(self.subflows);
+        self.copies_sent += 1;
+        let hello = Clear::Hello {
+            attempt: (self.attempts.len() - 1) as u8,
+            keyed: self.keyed,
+            cookie: self.cookie.unwrap_or_default(),
+            noise: &self.message,
+        };
+        Some((subflow, hello.encode(id, buf)))
+    }
+
+    pub fn on_retry(&mut self, now: Micros, cookie: Cookie) {
+        if self.cookie.replace(cookie).is_none() {
+            self.attempt(now);
+        }
+    }
+
+    /// The agreement and the round-trip time, if the welcome is authentic.
+    pub fn on_welcome(
+        &mut self,
+        now: Micros,
+        attempt: u8,
+        message: &[u8],
+    ) -> Option<(Agreement, Micros)> {
+        let sent = *self.attempts.get(usize::from(attempt))?;
+        let mut payload = [0; clear::MAX_LEN];
+        let len = self.noise.read_message(message, &mut payload).ok()?;
+        let peer = Terms::decode(&mut Reader(&payload[..len]))
+            .filter(|peer| peer.subflows == self.subflows)?;
+        Some((
+            Agreement::new(&mut self.noise, peer),
+            now.saturating_sub(sent),
+        ))
+    }
+}

@@ -1,0 +1,47 @@
+//! UnoRC, the erasure-coded multipath transport of Uno (Bonato, Abdous et al.,
+//! SC '25), as a state machine without I/O or clock.
+//!
+//! A [`Connection`] is a reliable two-way byte stream. Its owner feeds it
+//! datagrams and the time, and after every batch of calls drains
+//! [`Connection::poll_event`] and [`Connection::poll_transmit`] and arms a timer
+//! for [`Connection::poll_timeout`]. Datagrams whose [`connection_id`] names no
+//! known connection go to a [`Listener`].
+//!
+//! ```text
+//! write ─ stream::send ─ stream::stripe ─ seal ─ path::balance ─┐ subflows
+//!              ▲ lost shards                         ▲ verdicts │
+//!              └──────────── path::flight ───────────┘          │
+//!                                 ▲ ACK, NACK                   │
+//! read ── stream::receive ─ path::arrivals ─ seal ◄─────────────┘
+//! ```
+//!
+//! `Documentation/wire-format.md` specifies the protocol.
+
+#![forbid(unsafe_code)]
+
+mod config;
+mod connection;
+mod error;
+mod handshake;
+mod listener;
+mod path;
+mod seal;
+mod stats;
+mod stream;
+mod wire;
+
+pub use config::{Balance, Config, ConfigError, MAX_GREETING_LEN, MAX_SUBFLOWS, Route};
+pub use connection::{Connection, Ecn, Event, MAX_TRANSMIT_LEN, ReadState, Transmit};
+pub use error::{Error, Reason};
+pub use listener::{Incoming, Listener};
+pub use stats::{Stats, SubflowStats};
+pub use stream::pages::MemoryBudget;
+pub use wire::{ConnectionId, connection_id};
+
+/// Microseconds: a duration, or the time since a connection was made.
+type Micros = u64;
+
+fn micros(duration: std::time::Duration) -> Micros {
+    // Capped at 35 years, so that sums of times cannot overflow.
+    duration.as_micros().min(1 << 50) as Micros
+}

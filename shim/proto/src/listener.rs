@@ -1,0 +1,254 @@
+//! Answering callers until they have proven their address.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Instant,
+};
+
+use ring::hmac;
+
+use crate::{
+    Config, ConfigError, Connection, ConnectionId, Ecn, Micros, Reason, Route, connection_id,
+    handshake::{self, Terms},
+    micros,
+    wire::{
+        Header,
+        clear::{self, Clear, Cookie},
+    },
+};
+
+/// How long a caller has to prove its address: many retries on the longest path.
+const PATIENCE_US: Micros = 10_000_000;
+const SECOND_US: Micros = 1_000_000;
+
+/// What a datagram at a listener led to.
+pub enum Incoming<'a> {
+    /// Nothing to do.
+    Nothing,
+    /// Send this to the datagram's source. It is never longer than the datagram.
+    Reply(&'a [u8]),
+    /// A caller has proven its address. The connection has handled the datagram.
+    Connection(Box<Connection>),
+}
+
+struct HalfOpen {
+    connection: Box<Connection>,
+    welcome: Vec<u8>,
+    since: Micros,
+}
+
+type Caller = (ConnectionId, IpAddr);
+
+/// Takes the datagrams of one UDP port that belong to no known connection.
+pub struct Listener {
+    config: Arc<Config>,
+    started: Instant,
+    half_open: HashMap<Caller, HalfOpen>,
+    /// Callers in order of arrival, some of them long since accepted.
+    arrivals: VecDeque<(Micros, Caller)>,
+    /// The second being counted, and the handshakes in it.
+    rate: (u64, u32),
+    cookie_key: hmac::Key,
+    reply: [u8; clear::MAX_LEN],
+}
+
+impl Listener {
+    /// A listener with no callers.
+    pub fn new(config: Arc<Config>, now: Instant) -> Result<Self, ConfigError> {
+        config.validate()?;
+        Ok(Self {
+            config,
+            started: now,
+            half_open: HashMap::new(),
+            arrivals: VecDeque::new(),
+            rate: (0, 0),
+            cookie_key: hmac::Key::new(hmac::HMAC_SHA256, &handshake::random::<32>()),
+            reply: [0; clear::MAX_LEN],
+        })
+    }
+
+    /// Callers that have been answered and have not proven their address yet.
+    /// They expire as further datagrams come, so a listener needs no timer.
+    pub fn half_open(&self) -> usize {
+        self.half_open.len()
+    }
+
+    /// Handles one datagram. `admit` is asked about a new caller before any costly work.
+    pub fn handle_datagram(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        ecn: Ecn,
+        datagram: &mut [u8],
+        admit: impl FnOnce(SocketAddr) -> Result<Route, Reason>,
+    ) -> Incoming<'_> {
+        let Some(id) = connection_id(datagram) else {
+            return Incoming::Nothing;
+        };
+        let caller = (id, from.ip());
+        let age = micros(now.saturating_duration_since(self.started));
+        self.expire(age);
+        let reply = if Header::decode(datagram).is_some() {
+            if let Some(half_open) = self.half_open.get_mut(&caller) {
+                // Only someone who received the welcome can seal a datagram.
+                half_open
+                    .connection
+                    .handle_datagram(now, from, ecn, datagram);
+                let proven = half_open
+                    .connection
+                    .is_established()
+                    .then(|| self.half_open.remove(&caller));
+                return proven.flatten().map_or(Incoming::Nothing, |proven| {
+                    Incoming::Connection(proven.connection)
+                });
+            }
+            Clear::Unknown
+        } else {
+            match Clear::decode(datagram) {
+                Some(Clear::Hello {
+                    attempt,
+                    keyed,
+                    cookie,
+                    noise,
+                }) => {
+                    let answered = if self.renew(age, caller) {
+                        Ok(())
+                    } else {
+                        (admit(from).map_err(Clear::Refuse))
+                            .and_then(|route| {
+                                self.screen(age, caller, keyed, cookie).map(|()| route)
+                            })
+                            .and_then(|route| {
+                                self.answer(now, age, id, from, route, noise)
+                                    .map_err(Clear::Refuse)
+                            })
+                    };
+                    match answered {
+                        Ok(()) => Clear::Welcome {
+                            attempt,
+                            noise: &self.half_open[&caller].welcome,
+                        },
+                        Err(rebuff) => rebuff,
+                    }
+                }
+                Some(Clear::ForeignHello) => Clear::Refuse(Reason::Version),
+                _ => return Incoming::Nothing,
+            }
+        };
+        match reply.encode(id, &mut self.reply) {
+            len if len <= datagram.len() => Incoming::Reply(&self.reply[..len]),
+            _ => Incoming::Nothing,
+        }
+    }
+
+    /// Whether the caller has been answered before. One that still calls is kept for longer.
+    fn renew(&mut self, age: Micros, caller: Caller) -> bool {
+        let Some(entry) = self.half_open.get_mut(&caller) else {
+            return false;
+        };
+        if age >= entry.since + SECOND_US {
+            entry.since = age;
+            self.arrivals.push_back((age, caller));
+        }
+        true
+    }
+
+    fn expire(&mut self, age: Micros) {
+        while let Some(&(since, caller)) = self
+            .arrivals
+            .front()
+            .filter(|(since, _)| since + PATIENCE_US <= age)
+        {
+            self.arrivals.pop_front();
+            if self
+                .half_open
+                .get(&caller)
+                .is_some_and(|entry| entry.since == since)
+            {
+                self.half_open.remove(&caller);
+            }
+        }
+    }
+
+    fn cookie(&self, period: u64, (id, address): Caller) -> Cookie {
+        let mut mac = hmac::Context::with_key(&self.cookie_key);
+        mac.update(&period.to_be_bytes());
+        mac.update(&id.0.to_be_bytes());
+        match address {
+            IpAddr::V4(address) => mac.update(&address.octets()),
+            IpAddr::V6(address) => mac.update(&address.octets()),
+        }
+        let tag = mac.sign();
+        std::array::from_fn(|i| tag.as_ref()[i])
+    }
+
+    /// The cheap checks. Half of each limit is kept for callers that echo a
+    /// cookie, so that hellos from forged addresses cannot lock them out.
+    fn screen(
+        &mut self,
+        age: Micros,
+        caller: Caller,
+        keyed: bool,
+        cookie: Cookie,
+    ) -> Result<(), Clear<'static>> {
+        match (self.config.key.is_some(), keyed) {
+            (true, false) => return Err(Clear::Refuse(Reason::KeyRequired)),
+            (false, true) => return Err(Clear::Refuse(Reason::KeyMismatch)),
+            _ => {}
+        }
+        if self.rate.0 != age / SECOND_US {
+            self.rate = (age / SECOND_US, 0);
+        }
+        let (waiting, room) = (self.half_open.len(), self.config.max_half_open);
+        let (done, allowed) = (self.rate.1, self.config.handshakes_per_second);
+        if waiting >= 2 * room || done >= allowed {
+            return Err(Clear::Refuse(Reason::Busy));
+        }
+        if waiting >= room || done >= allowed / 2 {
+            let period = age / PATIENCE_US;
+            // As integers, the comparison takes the same time wherever they differ.
+            let matches = |period| {
+                u128::from_ne_bytes(self.cookie(period, caller)) == u128::from_ne_bytes(cookie)
+            };
+            if !matches(period) && !matches(period.wrapping_sub(1)) {
+                return Err(Clear::Retry(self.cookie(period, caller)));
+            }
+        }
+        self.rate.1 += 1;
+        Ok(())
+    }
+
+    fn answer(
+        &mut self,
+        now: Instant,
+        age: Micros,
+        id: ConnectionId,
+        from: SocketAddr,
+        route: Route,
+        hello: &[u8],
+    ) -> Result<(), Reason> {
+        let (welcome, agreement, greeting) =
+            handshake::answer(&self.config, id, Terms::new(&self.config, route), hello)?;
+        let connection = Box::new(Connection::answer(
+            self.config.clone(),
+            now,
+            id,
+            from,
+            route,
+            agreement,
+            greeting,
+        ));
+        self.half_open.insert(
+            (id, from.ip()),
+            HalfOpen {
+                connection,
+                welcome,
+                since: age,
+            },
+        );
+        self.arrivals.push_back((age, (id, from.ip())));
+        Ok(())
+    }
+}

@@ -1,0 +1,312 @@
+//! UnoLB: which subflow carries the next datagram, and which must move.
+//!
+//! Each end judges the direction in which it sends. Only the caller can change
+//! a port, so the listener asks it to.
+
+use super::{
+    Mask,
+    flight::{Outcome, Sent},
+    health::{FULL_PROBES, Health, PROBES, State},
+    rtt::{JITTER_US, Rtt},
+};
+use crate::{Balance, MAX_SUBFLOWS, Micros, wire};
+
+/// Losses in 16 datagrams, beyond twice the typical subflow's, that raise
+/// suspicion. A link that loses half shows as many 96% of the time.
+const SUSPECT_LOSSES: u32 = 5;
+/// One slow round can be a queue that all paths shared for a moment.
+const SUSPECT_SLOW_ROUNDS: u8 = 2;
+/// Timeouts in a row that move a subflow. Fewer are more likely a busy peer.
+const TIMEOUTS_TO_MOVE: u32 = 3;
+/// The subflows in use that are pinged beside a trial, to compare delays with.
+const WITNESSES: usize = 3;
+/// PLB's rule: this many rounds in a row with over a quarter marked.
+const PLB_ROUNDS: u8 = 2;
+
+/// Pings to send on a subflow under suspicion.
+pub(crate) struct Probes {
+    pub subflow: usize,
+    pub count: usize,
+    pub full_size: bool,
+    pub is_last: bool,
+}
+
+pub(crate) struct Balancer {
+    mode: Balance,
+    health: Vec<Health>,
+    /// The subflows that took the last shard, and the last datagram of another kind.
+    shard_cursor: usize,
+    control_cursor: usize,
+    rng: fastrand::Rng,
+    round_started: Micros,
+    /// The typical one-way delay of the last round.
+    usual_delay: Option<u32>,
+    /// Bytes acknowledged and marked in this round, and successive congested rounds.
+    marks: (u64, u64, u8),
+}
+
+fn lower_median(values: impl Iterator<Item = i64>) -> Option<i64> {
+    let mut all = [0; MAX_SUBFLOWS];
+    let count = all
+        .iter_mut()
+        .zip(values)
+        .map(|(slot, value)| *slot = value)
+        .count();
+    Some(
+        *all[..count]
+            .select_nth_unstable(count.checked_sub(1)? / 2)
+            .1,
+    )
+}
+
+impl Balancer {
+    pub fn new(mode: Balance, subflows: usize, is_caller: bool, seed: u64) -> Self {
+        let state = if is_caller {
+            State::InUse
+        } else {
+            State::Unheard
+        };
+        Self {
+            mode,
+            health: (0..subflows).map(|_| Health::new(state, 0)).collect(),
+            shard_cursor: 0,
+            control_cursor: 0,
+            rng: fastrand::Rng::with_seed(seed),
+            round_started: 0,
+            usual_delay: None,
+            marks: (0, 0, 0),
+        }
+    }
+
+    fn mask(&self, test: impl Fn(State) -> bool) -> Mask {
+        self.health
+            .iter()
+            .rev()
+            .fold(0, |mask, health| mask << 1 | Mask::from(test(health.state)))
+    }
+
+    /// The subflows whose ports are known.
+    pub fn reachable(&self) -> Mask {
+        self.mask(|state| state != State::Unheard)
+    }
+
+    pub fn in_use(&self) -> Mask {
+        self.mask(|state| state == State::InUse)
+    }
+
+    /// The subflows that need a new port.
+    pub fn condemned(&self) -> Mask {
+        self.mask(|state| state == State::Condemned)
+    }
+
+    fn after(&self, cursor: usize) -> usize {
+        let usable = Some(self.in_use())
+            .filter(|&mask| mask != 0)
+            .unwrap_or_else(|| self.reachable());
+        let start = cursor as u32 + 1;
+        ((start + usable.rotate_right(start).trailing_zeros()) % Mask::BITS) as usize
+    }
+
+    /// Spraying chooses for each datagram, so it cannot batch them.
+    pub fn allows_batches(&self) -> bool {
+        self.mode != Balance::Spray
+    }
+
+    /// The subflow for the next column of shards.
+    pub fn next_for_shards(&mut self) -> usize {
+        if self.mode == Balance::Spray {
+            self.shard_cursor = self.rng.usize(..self.health.len());
+        }
+        self.shard_cursor = self.after(self.shard_cursor);
+        self.shard_cursor
+    }
+
+    pub fn next_for_control(&mut self) -> usize {
+        self.control_cursor = self.after(self.control_cursor);
+        self.control_cursor
+    }
+
+    /// Pings beside a probe: they bring the ACK that tells of its loss.
+    pub fn witnesses(&mut self) -> Mask {
+        (0..WITNESSES).fold(0, |mask, _| mask | 1 << self.next_for_control())
+    }
+
+    pub fn on_first_heard(&mut self, now: Micros, subflow: usize) {
+        self.health[subflow] = Health::new(State::InUse, now);
+    }
+
+    pub fn on_moved(&mut self, now: Micros, subflow: usize) {
+        let health = &mut self.health[subflow];
+        health.on_moved(now);
+        if self.mode == Balance::Uno {
+            health.start_trial(now);
+        }
+    }
+
+    pub fn on_outcome(&mut self, subflow: usize, sent: &Sent, outcome: Outcome) {
+        self.health[subflow].on_outcome(sent, outcome);
+    }
+
+    pub fn on_shard_lost(&mut self, subflow: usize, bytes: u64) {
+        self.health[subflow].withheld_bytes += bytes;
+    }
+
+    /// The lost bytes that no faulty path accounts for, and that may be congestion.
+    ///
+    /// A lossy subflow's losses wait while it stays so, and a move cancels them. None
+    /// wait while a queue shows or most subflows are lossy, as both mean congestion.
+    pub fn take_unexplained_loss(&mut self, is_queued: bool) -> u64 {
+        let lossy = self
+            .health
+            .iter()
+            .filter(|health| health.explains_loss())
+            .count();
+        let is_common = is_queued || 2 * lossy > self.health.len() || self.mode != Balance::Uno;
+        let due = self
+            .health
+            .iter_mut()
+            .filter(|health| is_common || !health.explains_loss());
+        due.map(|health| std::mem::take(&mut health.withheld_bytes))
+            .sum()
+    }
+
+    pub fn on_delay(&mut self, subflow: usize, sent: Micros, delay: u32) {
+        self.health[subflow].on_delay(sent, delay);
+    }
+
+    /// Draws the conclusions from an ACK.
+    pub fn review(&mut self, now: Micros, rtt: &Rtt, acked_bytes: u64, marked_bytes: u64) {
+        let round_is_over = now >= self.round_started + rtt.smoothed.max(JITTER_US);
+        if round_is_over {
+            self.round_started = now;
+        }
+        match self.mode {
+            Balance::Uno => self.review_health(now, rtt, round_is_over),
+            Balance::Plb => self.review_marks(acked_bytes, marked_bytes, round_is_over),
+            Balance::Fixed | Balance::Spray => {}
+        }
+    }
+
+    fn used(&self) -> impl Iterator<Item = &Health> {
+        self.health
+            .iter()
+            .filter(|health| health.state == State::InUse)
+    }
+
+    fn median_delay(&self) -> Option<u32> {
+        let delays = || self.used().filter_map(|health| health.least_delay);
+        let origin = delays().next()?;
+        lower_median(delays().map(|delay| wire::distance(delay, origin)))
+            .map(|median| origin.wrapping_add(median as u32))
+    }
+
+    fn review_health(&mut self, now: Micros, rtt: &Rtt, round_is_over: bool) {
+        let in_doubt = |health: &Health| match health.state {
+            State::InUse => health.seems_dead() || health.losses() >= SUSPECT_LOSSES,
+            _ => health.verdict().is_some(),
+        };
+        if !round_is_over && !self.health.iter().any(in_doubt) {
+            return;
+        }
+        self.usual_delay = self.median_delay().or(self.usual_delay);
+        let usual_losses =
+            lower_median(self.used().map(|health| health.losses().into())).unwrap_or(0) as u32;
+        let margin = rtt.margin() as i64;
+        let mut in_use = self.used().count();
+        for health in &mut self.health {
+            let is_slow = health
+                .least_delay
+                .zip(self.usual_delay)
+                .map(|(own, usual)| wire::distance(own, usual) > margin);
+            match health.verdict() {
+                Some(true) if is_slow != Some(true) || in_use == 0 => health.acquit(now),
+                Some(_) => {
+                    (health.state, health.convictions) =
+                        (State::Condemned, health.convictions.saturating_add(1))
+                }
+                None if health.state == State::InUse => {
+                    if let Some(is_slow) = is_slow.filter(|_| round_is_over) {
+                        health.slow_rounds = if is_slow {
+                            health.slow_rounds.saturating_add(1)
+                        } else {
+                            0
+                        };
+                        health.least_delay = None;
+                    }
+                    let is_lossy = health.losses() >= SUSPECT_LOSSES + 2 * usual_losses;
+                    if in_use > 1
+                        && (health.seems_dead()
+                            || is_lossy
+                            || health.slow_rounds >= SUSPECT_SLOW_ROUNDS)
+                    {
+                        health.start_trial(now);
+                        in_use -= 1;
+                    }
+                }
+                None => {}
+            }
+        }
+    }
+
+    fn review_marks(&mut self, acked_bytes: u64, marked_bytes: u64, round_is_over: bool) {
+        let (acked, marked, rounds) = self.marks;
+        self.marks = (acked + acked_bytes, marked + marked_bytes, rounds);
+        if round_is_over {
+            let rounds = if 4 * self.marks.1 > self.marks.0 {
+                rounds + 1
+            } else {
+                0
+            };
+            self.marks = (0, 0, rounds % PLB_ROUNDS);
+            if rounds == PLB_ROUNDS {
+                self.condemn_next();
+            }
+        }
+    }
+
+    fn condemn_next(&mut self) {
+        let subflow = self.next_for_shards();
+        self.health[subflow].state = State::Condemned;
+    }
+
+    /// With no ACK at all there is no evidence, so the subflows move in turn.
+    pub fn on_timeout(&mut self, in_a_row: u32) {
+        match self.mode {
+            Balance::Uno if in_a_row >= TIMEOUTS_TO_MOVE => self.condemn_next(),
+            Balance::Plb => self.condemn_next(),
+            _ => {}
+        }
+    }
+
+    /// The next batch of at most `max_count` probes that a trial needs.
+    pub fn poll_probes(&mut self, now: Micros, rtt: &Rtt, max_count: usize) -> Option<Probes> {
+        self.health
+            .iter_mut()
+            .enumerate()
+            .find_map(|(subflow, health)| {
+                let State::OnTrial {
+                    unsent: unsent @ 1..,
+                    ..
+                } = &mut health.state
+                else {
+                    return None;
+                };
+                // Where no port helps, trials become rare: up to 256 round trips apart.
+                let rest = rtt.base().max(JITTER_US)
+                    * ((1 << health.convictions.saturating_sub(2).min(8)) - 1);
+                if now < health.since + rest {
+                    return None;
+                }
+                let full_left = unsent.saturating_sub(PROBES - FULL_PROBES);
+                let count =
+                    usize::from(if full_left > 0 { full_left } else { *unsent }).min(max_count);
+                *unsent -= count as u8;
+                Some(Probes {
+                    subflow,
+                    count,
+                    full_size: full_left > 0,
+                    is_last: *unsent == 0,
+                })
+            })
+    }
+}

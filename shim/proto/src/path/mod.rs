@@ -1,0 +1,19 @@
+//! The paths under a connection: what arrived on each, and which to use.
+
+pub(crate) mod arrivals;
+pub(crate) mod balance;
+pub(crate) mod congestion;
+pub(crate) mod flight;
+mod health;
+pub(crate) mod mtu;
+pub(crate) mod rtt;
+
+/// A set of subflows, a bit for each.
+pub(crate) type Mask = u32;
+
+/// Removes the lowest member of a set.
+pub(crate) fn take_lowest(mask: &mut Mask) -> Option<usize> {
+    let lowest = (*mask != 0).then(|| mask.trailing_zeros() as usize)?;
+    *mask &= *mask - 1;
+    Some(lowest)
+}

@@ -1,0 +1,96 @@
+//! Path MTU discovery by padded pings, in the manner of RFC 8899.
+
+use crate::{Micros, config::MIN_MTU};
+
+/// Copies of a probe, on different subflows, so that chance loss seldom misleads.
+const COPIES: u8 = 2;
+/// The search ends this close to the answer.
+const PRECISION: u16 = 8;
+/// Sizes that are tried before halving the range: Ethernet's, and the paper's.
+const COMMON: [u16; 2] = [1500, 4096];
+/// How soon a size that failed is tried again.
+const RETRY_US: Micros = 60_000_000;
+/// Large datagrams lost in a row, over three timeouts, that mean the MTU has shrunk.
+const BLACK_HOLE_LOSSES: u32 = 6;
+
+struct Probe {
+    size: u16,
+    unsent: u8,
+    lost: u8,
+}
+
+pub(crate) struct Mtu {
+    pub current: u16,
+    /// What both ends' routes allow.
+    ceiling: u16,
+    /// The largest size not known to fail, and when that was learnt.
+    hope: (u16, Micros),
+    probe: Option<Probe>,
+    /// Large datagrams lost since one last arrived, and when the first was sent.
+    losses: (u32, Micros),
+}
+
+impl Mtu {
+    pub fn new(ceiling: u16) -> Self {
+        Self {
+            current: MIN_MTU,
+            ceiling,
+            hope: (ceiling, 0),
+            probe: None,
+            losses: (0, 0),
+        }
+    }
+
+    /// The size of a probe to send now.
+    pub fn poll_probe(&mut self, now: Micros) -> Option<u16> {
+        if self.probe.is_none() {
+            if now >= self.hope.1 + RETRY_US {
+                self.hope = (self.ceiling, now);
+            }
+            let (low, high) = (self.current, self.hope.0);
+            let size = match COMMON.into_iter().find(|&size| low < size && size <= high) {
+                _ if high == self.ceiling && low < high => high,
+                Some(common) => common,
+                None if high >= low + PRECISION => low.midpoint(high),
+                None => return None,
+            };
+            self.probe = Some(Probe {
+                size,
+                unsent: COPIES,
+                lost: 0,
+            });
+        }
+        let probe = self.probe.as_mut()?;
+        probe.unsent = probe.unsent.checked_sub(1)?;
+        Some(probe.size)
+    }
+
+    pub fn on_probe(&mut self, now: Micros, size: u16, arrived: bool) {
+        let Some(probe) = self.probe.as_mut().filter(|probe| probe.size == size) else {
+            return;
+        };
+        probe.lost += u8::from(!arrived);
+        if arrived {
+            (self.current, self.probe, self.losses) = (size, None, (0, 0));
+        } else if probe.lost == COPIES {
+            (self.hope, self.probe) = ((size - 1, now), None);
+        }
+    }
+
+    /// Watches for a path that passes small datagrams and no longer the large ones.
+    pub fn on_shard(&mut self, size: u16, sent: Micros, arrived: bool, timeout: Micros) {
+        // Shards of up to this size differ from the largest only by their headers.
+        let is_large = size > MIN_MTU && (!arrived || size + 2 * PRECISION >= self.current);
+        if !is_large || size > self.current {
+            return;
+        }
+        self.losses = match self.losses {
+            _ if arrived => (0, 0),
+            (0, _) => (1, sent),
+            (count, first) => (count + 1, first),
+        };
+        if self.losses.0 >= BLACK_HOLE_LOSSES && sent >= self.losses.1 + 3 * timeout {
+            *self = Self::new(self.ceiling);
+        }
+    }
+}

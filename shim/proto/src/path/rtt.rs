@@ -1,0 +1,76 @@
+//! Round-trip times, and the timers that follow from them.
+
+use crate::Micros;
+
+/// The base RTT is the least of this period and the last, so it follows a longer route.
+const BASE_PERIOD_US: Micros = 10_000_000;
+/// Hosts delay a datagram by about this much without any fault of the path.
+pub(crate) const JITTER_US: Micros = 1000;
+
+pub(crate) struct Rtt {
+    pub smoothed: Micros,
+    variation: Micros,
+    /// The least samples of the last period and of this one, and when this one began.
+    least: (Micros, Micros, Micros),
+    is_guess: bool,
+}
+
+impl Rtt {
+    /// Starts from the handshake's time, which includes the key exchange and perhaps a retry.
+    pub fn new(guess: Micros) -> Self {
+        Self {
+            smoothed: guess,
+            variation: guess / 4,
+            least: (guess, guess, 0),
+            is_guess: true,
+        }
+    }
+
+    /// Takes the fastest and the slowest path's samples from one ACK.
+    pub fn update(&mut self, now: Micros, fastest: Micros, slowest: Micros) {
+        if self.is_guess {
+            *self = Self {
+                is_guess: false,
+                ..Self::new(slowest)
+            };
+        }
+        let (last, this, since) = self.least;
+        self.least = if now >= since + BASE_PERIOD_US {
+            (this, fastest, now)
+        } else {
+            (last, this.min(fastest), since)
+        };
+        // The gains of RFC 6298.
+        self.variation = (3 * self.variation + self.smoothed.abs_diff(slowest)) / 4;
+        self.smoothed = (7 * self.smoothed + slowest) / 8;
+    }
+
+    pub fn base(&self) -> Micros {
+        self.least.0.min(self.least.1).max(1)
+    }
+
+    /// The paper's block timer: how much later than its neighbours a shard may come.
+    pub fn block_timer(&self) -> Micros {
+        (self.base() / 3).max(JITTER_US)
+    }
+
+    /// Extra delay that is more than noise: a quarter of the one-way delay.
+    pub fn margin(&self) -> Micros {
+        (self.base() / 8).max(JITTER_US)
+    }
+
+    /// After this much silence, an ACK proves that what is missing is later than the block timer.
+    pub fn follow_up(&self) -> Micros {
+        self.block_timer() * 3 / 2
+    }
+
+    /// How long an ACK may wait to cover more. The floor spares a fast exchange most ACKs.
+    pub fn ack_delay(&self) -> Micros {
+        (self.base() / 32).clamp(250, 1000)
+    }
+
+    /// The sender's timeout, which leaves time for the follow-up ACK.
+    pub fn timeout(&self) -> Micros {
+        self.smoothed + self.follow_up() + (4 * self.variation).max(2 * JITTER_US)
+    }
+}

@@ -1,0 +1,210 @@
+//! Sparse stream buffers, and the memory that they share.
+
+use std::{
+    collections::VecDeque,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+/// Small enough that a connection with a page each way stays under 64 KiB.
+pub(crate) const PAGE_LEN: usize = 16 << 10;
+/// Pages kept for reuse: 2 MiB, more than one batch of datagrams frees.
+const MAX_SPARE: usize = 128;
+
+/// A limit on the memory in the buffers of many connections.
+///
+/// Once it is spent, windows shrink to 256 KiB, which each direction of each
+/// connection may hold regardless.
+#[derive(Debug)]
+pub struct MemoryBudget {
+    limit_bytes: usize,
+    used_bytes: AtomicUsize,
+}
+
+impl MemoryBudget {
+    /// A budget of which nothing is used.
+    pub fn new(limit_bytes: usize) -> Arc<Self> {
+        Arc::new(Self {
+            limit_bytes,
+            used_bytes: AtomicUsize::new(0),
+        })
+    }
+
+    /// What the buffers hold now.
+    pub fn used_bytes(&self) -> usize {
+        self.used_bytes.load(Relaxed)
+    }
+
+    /// The limit.
+    pub fn limit_bytes(&self) -> usize {
+        self.limit_bytes
+    }
+}
+
+/// One buffer's share of a budget, returned when it is dropped.
+pub(crate) struct Lease {
+    budget: Arc<MemoryBudget>,
+    bytes: usize,
+}
+
+impl Lease {
+    pub fn new(budget: Arc<MemoryBudget>) -> Self {
+        Self { budget, bytes: 0 }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// What is left of the whole budget.
+    pub fn available(&self) -> usize {
+        self.budget
+            .limit_bytes
+            .saturating_sub(self.budget.used_bytes())
+    }
+
+    pub fn grow(&mut self, bytes: usize) {
+        self.bytes += bytes;
+        self.budget.used_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn shrink(&mut self, bytes: usize) {
+        self.bytes -= bytes;
+        self.budget.used_bytes.fetch_sub(bytes, Relaxed);
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.shrink(self.bytes);
+    }
+}
+
+/// Bytes by stream offset. Only reserved ranges may be read or written.
+pub(crate) struct Pages {
+    /// The number of the page at the front of `table`.
+    first: u64,
+    table: VecDeque<Option<Box<[u8]>>>,
+    spare: Vec<Box<[u8]>>,
+    lease: Lease,
+}
+
+const fn page_of(offset: u64) -> u64 {
+    offset / PAGE_LEN as u64
+}
+
+/// The parts of successive pages that `range` covers.
+fn spans(range: Range<u64>) -> impl Iterator<Item = Range<usize>> {
+    let mut at = range.start;
+    std::iter::from_fn(move || {
+        let start = (at % PAGE_LEN as u64) as usize;
+        let len = (range.end - at).min((PAGE_LEN - start) as u64);
+        at += len;
+        (len > 0).then_some(start..start + len as usize)
+    })
+}
+
+impl Pages {
+    pub fn new(budget: Arc<MemoryBudget>) -> Self {
+        Self {
+            first: 0,
+            table: VecDeque::new(),
+            spare: Vec::new(),
+            lease: Lease::new(budget),
+        }
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.lease.bytes()
+    }
+
+    /// How much more could be reserved within the budget.
+    pub fn available(&self) -> u64 {
+        ((self.lease.available() / PAGE_LEN + self.spare.len()) * PAGE_LEN) as u64
+    }
+
+    fn index(&self, offset: u64) -> usize {
+        (page_of(offset) - self.first) as usize
+    }
+
+    /// Backs a range that is not empty with memory. Below `guaranteed`, the budget is no obstacle.
+    pub fn reserve(&mut self, range: Range<u64>, guaranteed: u64) -> bool {
+        let (first, last) = (self.index(range.start), self.index(range.end - 1));
+        if self.table.len() <= last {
+            self.table.resize(last + 1, None);
+        }
+        for index in first..=last {
+            if self.table[index].is_some() {
+                continue;
+            }
+            let start = (self.first + index as u64) * PAGE_LEN as u64;
+            if start >= guaranteed && self.available() == 0 {
+                return false;
+            }
+            self.table[index] = Some(self.spare.pop().unwrap_or_else(|| {
+                self.lease.grow(PAGE_LEN);
+                vec![0; PAGE_LEN].into()
+            }));
+        }
+        true
+    }
+
+    pub fn slices(&self, range: Range<u64>) -> impl Iterator<Item = &[u8]> {
+        let pages = self.table.range(self.index(range.start)..);
+        spans(range)
+            .zip(pages)
+            .map(|(span, page)| &page.as_ref().expect("reserved")[span])
+    }
+
+    pub fn slices_mut(&mut self, range: Range<u64>) -> impl Iterator<Item = &mut [u8]> {
+        let pages = self.table.range_mut(self.index(range.start)..);
+        spans(range)
+            .zip(pages)
+            .map(|(span, page)| &mut page.as_mut().expect("reserved")[span])
+    }
+
+    pub fn read(&self, offset: u64, out: &mut [u8]) {
+        let mut done = 0;
+        for slice in self.slices(offset..offset + out.len() as u64) {
+            out[done..done + slice.len()].copy_from_slice(slice);
+            done += slice.len();
+        }
+    }
+
+    pub fn write(&mut self, offset: u64, bytes: &[u8]) {
+        let mut done = 0;
+        for slice in self.slices_mut(offset..offset + bytes.len() as u64) {
+            slice.copy_from_slice(&bytes[done..done + slice.len()]);
+            done += slice.len();
+        }
+    }
+
+    /// Gives up the pages that lie wholly below `offset`.
+    pub fn release(&mut self, offset: u64) {
+        while self.first < page_of(offset) {
+            self.first += 1;
+            match self.table.pop_front().flatten() {
+                Some(page) if self.spare.len() < MAX_SPARE => self.spare.push(page),
+                Some(_) => self.lease.shrink(PAGE_LEN),
+                None => {}
+            }
+        }
+    }
+
+    /// Frees all memory but the pages that `keep` touches.
+    pub fn trim(&mut self, keep: Range<u64>) {
+        self.release(keep.start);
+        self.table.truncate(if keep.is_empty() {
+            0
+        } else {
+            self.index(keep.end - 1) + 1
+        });
+        self.table.shrink_to_fit();
+        self.spare = Vec::new();
+        let kept = self.table.iter().flatten().count() * PAGE_LEN;
+        self.lease.shrink(self.lease.bytes() - kept);
+    }
+}

@@ -1,0 +1,96 @@
+//! The datagrams that are not sealed.
+
+use ring::digest;
+
+use super::{CLEAR, ConnectionId, Reader, Writer};
+use crate::Reason;
+
+/// The version of everything after the first 11 bytes of a clear datagram.
+pub(crate) const VERSION: u8 = 1;
+/// Room for any clear datagram.
+pub(crate) const MAX_LEN: usize = 256;
+const CHECK_LEN: usize = 4;
+
+const HELLO: u8 = 1;
+const WELCOME: u8 = 2;
+const RETRY: u8 = 3;
+const REFUSE: u8 = 4;
+const UNKNOWN: u8 = 5;
+
+pub(crate) type Cookie = [u8; 16];
+
+pub(crate) enum Clear<'a> {
+    Hello {
+        attempt: u8,
+        keyed: bool,
+        cookie: Cookie,
+        noise: &'a [u8],
+    },
+    Welcome {
+        attempt: u8,
+        noise: &'a [u8],
+    },
+    Retry(Cookie),
+    Refuse(Reason),
+    /// The listener has no such connection.
+    Unknown,
+    /// Received only: the hello of another version.
+    ForeignHello,
+}
+
+/// Tells damage and other protocols from a wrong key. It is no defence against forgery.
+fn check(bytes: &[u8]) -> [u8; CHECK_LEN] {
+    let hash = digest::digest(&digest::SHA256, bytes);
+    std::array::from_fn(|i| hash.as_ref()[i])
+}
+
+impl<'a> Clear<'a> {
+    pub fn encode(&self, id: ConnectionId, buf: &mut [u8]) -> usize {
+        let mut writer = Writer::new(buf);
+        writer
+            .put(&[CLEAR])
+            .put(&id.0.to_be_bytes())
+            .put(&[VERSION]);
+        match *self {
+            Self::Hello {
+                attempt,
+                keyed,
+                ref cookie,
+                noise,
+            } => writer
+                .put(&[HELLO, attempt, keyed.into()])
+                .put(cookie)
+                .put(noise),
+            Self::Welcome { attempt, noise } => writer.put(&[WELCOME, attempt]).put(noise),
+            Self::Retry(ref cookie) => writer.put(&[RETRY]).put(cookie),
+            Self::Refuse(reason) => writer.put(&[REFUSE, reason as u8]),
+            Self::Unknown | Self::ForeignHello => writer.put(&[UNKNOWN]),
+        };
+        let check = check(&writer.buf[..writer.len]);
+        writer.put(&check).len
+    }
+
+    pub fn decode(datagram: &'a [u8]) -> Option<Self> {
+        let (body, sum) = datagram.split_last_chunk()?;
+        let mut reader = Reader(body);
+        (reader.u8()? == CLEAR && check(body) == *sum).then_some(())?;
+        reader.u64()?;
+        Some(match (reader.u8()?, reader.u8()?) {
+            (_, REFUSE) => Self::Refuse(Reason::from_code(reader.u8()?)),
+            (VERSION, HELLO) => Self::Hello {
+                attempt: reader.u8()?,
+                keyed: reader.u8()? != 0,
+                cookie: reader.array()?,
+                noise: reader.0,
+            },
+            (_, HELLO) => Self::ForeignHello,
+            (VERSION, WELCOME) => Self::Welcome {
+                attempt: reader.u8()?,
+                noise: reader.0,
+            },
+            (VERSION, RETRY) => Self::Retry(reader.array()?),
+            (VERSION, UNKNOWN) => Self::Unknown,
+            _ => return None,
+        })
+    }
+}

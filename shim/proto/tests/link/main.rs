@@ -1,0 +1,8 @@
+//! Two endpoints over a virtual network, in virtual time.
+
+mod guards;
+mod network;
+mod pair;
+mod properties;
+mod stream;
+mod targets;
