@@ -14,6 +14,13 @@ fn network() -> Conditions {
     Conditions::clean(RTT, 10_000)
 }
 
+/// Table 1 of the paper, the lossier setup. Its chances are per group of ten datagrams.
+fn correlated_loss() -> Vec<(u32, f64)> {
+    [(1, 3.0e-4), (2, 7.5e-5), (3, 1.6e-5)]
+        .map(|(len, chance)| (len, chance / 10.0))
+        .to_vec()
+}
+
 /// The time of one message over the ideal. The next starts `period` after it, or when it has arrived.
 fn slowdown(pair: &mut Pair, from: usize, len: u64, period: u64) -> f64 {
     let time = pair.transfer(from, len);
@@ -45,17 +52,13 @@ fn messages_under_one_percent_loss_take_at_most_a_quarter_longer() {
 
 #[test]
 fn messages_of_every_size_are_on_time_under_correlated_loss() {
-    // Table 1 of the paper, the lossier setup: its chances are per group of ten datagrams.
-    let bursts = [(1, 3.0e-4), (2, 7.5e-5), (3, 1.6e-5)]
-        .map(|(len, chance)| (len, chance / 10.0))
-        .to_vec();
     let mut worst: f64 = 0.0;
     for (rtt, mtu) in [(2, 1500), (2, 4096), (20, 1500), (65, 1500), (65, 4096)] {
         for len in [100, 4000, 64 << 10, 1 << 20] {
             let conditions = Conditions {
                 mtu,
                 loss: 0.001,
-                bursts: bursts.clone(),
+                bursts: correlated_loss(),
                 ..Conditions::clean(rtt * MS, 10_000)
             };
             let allowed = 1.25 + MS as f64 / conditions.ideal(len) as f64;
@@ -176,6 +179,27 @@ fn clean_paths_cause_no_reroute() {
         }
         assert_eq!(pair.stats(CALLER).reroutes, 0);
     }
+}
+
+#[test]
+fn periodic_bursts_are_on_time_with_a_dead_link_and_correlated_loss() {
+    const BURST: u64 = 70 << 20;
+    let mut pair = Setup::new(Conditions {
+        bursts: correlated_loss(),
+        ..network()
+    })
+    .connect(0);
+    let link = pair.networks[CALLER].link_of(pair.ports[0]);
+    pair.change(|conditions| conditions.links[link].loss = 1.0);
+    let ideal = network().ideal(BURST * 10 / 8);
+    let slowdowns = [(); 4].map(|()| {
+        pair.run_for(10 * RTT);
+        pair.transfer(CALLER, BURST) as f64 / ideal as f64
+    });
+    println!(
+        "70 MiB bursts: {slowdowns:.3?} x ideal with parity, of which the first includes the ramp"
+    );
+    assert!(slowdowns[1..].iter().all(|&slowdown| slowdown <= 1.3));
 }
 
 /// A bulk flow's goodput over the line rate, from its start.
