@@ -1,0 +1,117 @@
+//! What this host knows about the way to a peer.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, Socket, Type};
+use uno_control::Profile;
+use uno_control::sys::option;
+use uno_proto::Route;
+
+use crate::sys::netlink::{Egress, RouteTable};
+use crate::sys::socket::device_speed_mbps;
+
+/// The transport then assumes a rate, and does not treat it as a ceiling.
+const UNKNOWN_RATE: u32 = 0;
+/// Asking a driver for its speed takes a global lock, so a burst of connections
+/// asks once. A change of route is still seen soon.
+const MEMORY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy)]
+pub struct Path {
+    /// The address that TCP would send from.
+    pub source: IpAddr,
+    /// The peer is this very host.
+    pub is_local: bool,
+    mtu: u16,
+    speed_mbps: Option<u32>,
+}
+
+impl Path {
+    pub fn route(&self, profile: &Profile) -> Route {
+        let rate = profile.line_rate_mbps.or(self.speed_mbps);
+        Route {
+            mtu: self.mtu,
+            line_rate_mbps: rate.unwrap_or(UNKNOWN_RATE),
+        }
+    }
+}
+
+pub struct Host {
+    routes: RouteTable,
+    paths: HashMap<(Option<IpAddr>, IpAddr), Path>,
+    cleared: Instant,
+}
+
+impl Host {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            routes: RouteTable::new()?,
+            paths: HashMap::new(),
+            cleared: Instant::now(),
+        })
+    }
+
+    /// Fails as a TCP `connect` from `source` would, if there is no route.
+    pub fn path(&mut self, source: Option<IpAddr>, remote: SocketAddr) -> io::Result<Path> {
+        if self.cleared.elapsed() > MEMORY {
+            (self.paths, self.cleared) = (HashMap::new(), Instant::now());
+        }
+        let key = (source, remote.ip());
+        if let Some(&path) = self.paths.get(&key) {
+            return Ok(path);
+        }
+        let path = self.look_up(source, remote)?;
+        self.paths
+            .extend([(key, path), ((Some(path.source), remote.ip()), path)]);
+        Ok(path)
+    }
+
+    fn look_up(&mut self, source: Option<IpAddr>, remote: SocketAddr) -> io::Result<Path> {
+        // Connecting a UDP socket picks a route and sends nothing.
+        let probe = Socket::new(Domain::for_address(remote), Type::DGRAM, None)?;
+        if let Some(source) = source {
+            probe.bind(&SocketAddr::new(source, 0).into())?;
+        }
+        probe.connect(&remote.into())?;
+        let source = local_address(&probe)?.ip();
+        let mtu = match remote {
+            SocketAddr::V4(_) => option(&probe, libc::IPPROTO_IP, libc::IP_MTU)?,
+            SocketAddr::V6(_) => option(&probe, libc::IPPROTO_IPV6, libc::IPV6_MTU)?,
+        };
+        let egress = self.routes.egress(source, remote.ip()).ok();
+        Ok(Path {
+            source,
+            is_local: matches!(egress, Some(Egress::Local)),
+            mtu: mtu.try_into().unwrap_or(u16::MAX),
+            speed_mbps: match egress {
+                Some(Egress::Device { index }) => device_speed_mbps(&probe, index),
+                _ => None,
+            },
+        })
+    }
+}
+
+pub fn local_address(socket: &Socket) -> io::Result<SocketAddr> {
+    let address = socket.local_addr()?.as_socket();
+    address.ok_or(io::ErrorKind::Unsupported.into())
+}
+
+/// A non-blocking TCP socket of the family of `address`.
+pub fn tcp_socket(address: SocketAddr) -> io::Result<Socket> {
+    Socket::new(
+        Domain::for_address(address),
+        Type::STREAM.nonblocking(),
+        None,
+    )
+}
+
+/// Starts a non-blocking `connect`.
+pub fn start_connect(socket: &Socket, to: SocketAddr) -> io::Result<()> {
+    match socket.connect(&to.into()) {
+        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,117 @@
+//! `uno-relay`: sockets, timers and threads around `uno-proto`.
+//!
+//! ```text
+//! keeper ── restarts ──> control thread ── jobs ──> one worker per core
+//!                        requests, listeners        connections, UDP sockets, timers
+//! ```
+//!
+//! A connection lives on one worker and shares nothing with the others but the
+//! memory budget. Every thread sleeps in `epoll_wait`, and none ever spins.
+
+#![deny(unsafe_code)]
+
+mod control;
+mod hold;
+mod host;
+mod keeper;
+mod ledger;
+mod profile;
+mod shared;
+#[allow(unsafe_code)]
+mod sys;
+mod worker;
+
+use std::fs::OpenOptions;
+use std::io;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::process::ExitCode;
+
+use control::Lifetime;
+use socket2::{Domain, Socket, Type};
+use uno_config::Settings;
+use uno_control::start::{CONTROL_BACKLOG, ON_DEMAND_FLAG};
+
+const USAGE: &str = "\
+Carries the connections of programs that run with libuno_shim.so.
+
+The shim starts a relay when it needs one. Run it yourself to have one as a
+service: it then stays in the foreground and never leaves for being idle.
+
+Usage: uno-relay [--state FILE]
+
+Options:
+      --state FILE  Keep the listeners in FILE, so that they outlive a restart
+  -h, --help        Print this help
+  -V, --version     Print the version
+
+Limits come from /etc/uno/uno.toml, or from the file that UNO_CONFIG names.";
+
+fn main() -> ExitCode {
+    // A relay that has lost a thread would hang its programs. A dead one is replaced.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::exit(101);
+    }));
+
+    let arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    let words: Vec<_> = arguments
+        .iter()
+        .map(|word| word.as_encoded_bytes())
+        .collect();
+    let result = match words[..] {
+        [] => serve(None),
+        [b"--state", _] => serve(Some(Path::new(&arguments[1]))),
+        [flag] if flag == ON_DEMAND_FLAG.to_bytes() => keeper::run(),
+        [flag] if flag == keeper::KEPT_FLAG.as_bytes() => keeper::run_kept(),
+        [b"-h" | b"--help"] => return print(USAGE),
+        [b"-V" | b"--version"] => return print(concat!("uno-relay ", env!("CARGO_PKG_VERSION"))),
+        _ => {
+            log(format_args!("unexpected arguments; see `uno-relay --help`"));
+            return ExitCode::from(2);
+        }
+    };
+    result
+        .map_err(log)
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn print(text: &str) -> ExitCode {
+    use io::Write;
+    writeln!(io::stdout(), "{text}").map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+/// Writes a line for the service manager's journal, if anyone is listening.
+fn log(line: impl std::fmt::Display) {
+    use io::Write;
+    let _ = writeln!(io::stderr(), "uno-relay: {line}");
+}
+
+/// Runs as a service.
+fn serve(state: Option<&Path>) -> io::Result<()> {
+    let settings = Settings::load().map_err(io::Error::other)?;
+    let user = uno_control::sys::user();
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket
+        .bind(&uno_control::socket_address(user)?)
+        .map_err(|error| {
+            let why =
+                format!("user {user} has a relay in this network namespace already ({error})");
+            io::Error::new(error.kind(), why)
+        })?;
+    socket.listen(CONTROL_BACKLOG)?;
+    let open = |path: &Path| {
+        let mut options = OpenOptions::new();
+        // It holds keys.
+        options.read(true).write(true).create(true).mode(0o600);
+        let about = |error| io::Error::other(format!("{}: {error}", path.display()));
+        options.open(path).map_err(about)
+    };
+    control::run(
+        socket,
+        &settings,
+        Lifetime::Service,
+        state.map(open).transpose()?,
+    )
+}

@@ -1,0 +1,84 @@
+//! What the threads share. Its locks are taken as connections begin, never for data.
+
+use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use uno_control::{Limits, Outcome};
+use uno_proto::MemoryBudget;
+
+use crate::ledger::{Ledger, Recent};
+use crate::worker::Mailbox;
+
+pub struct Shared {
+    pub limits: Limits,
+    pub memory: Arc<MemoryBudget>,
+    pub workers: Vec<Mailbox>,
+    pub ledger: Mutex<Ledger>,
+    pub verdicts: Mutex<Verdicts>,
+    /// The remote program behind each connection that a local one has yet to accept,
+    /// by the relay's and the program's address. The ephemeral ports bound its size.
+    pub origins: Mutex<HashMap<(SocketAddr, SocketAddr), SocketAddr>>,
+    pub udp_buffer_bytes: AtomicU64,
+    /// The workers' tasks, which may outlast their programs' sockets.
+    pub tasks: AtomicU32,
+    connections: Arc<AtomicU32>,
+}
+
+impl Shared {
+    pub fn new(limits: Limits, workers: Vec<Mailbox>) -> Self {
+        Self {
+            limits,
+            memory: MemoryBudget::new(limits.max_memory_bytes.try_into().unwrap_or(usize::MAX)),
+            workers,
+            ledger: Mutex::new(Ledger::new()),
+            verdicts: Mutex::new(Verdicts {
+                blocked: HashSet::new(),
+                outcomes: Recent::new(limits.max_connections as usize),
+            }),
+            origins: Mutex::default(),
+            udp_buffer_bytes: AtomicU64::new(0),
+            tasks: AtomicU32::new(0),
+            connections: Arc::default(),
+        }
+    }
+
+    pub fn has_tasks(&self) -> bool {
+        self.tasks.load(Relaxed) > 0
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.connections.load(Relaxed) >= self.limits.max_connections
+    }
+
+    pub fn take_slot(&self) -> Option<Slot> {
+        let one_more = |count| (count < self.limits.max_connections).then_some(count + 1);
+        self.connections
+            .fetch_update(Relaxed, Relaxed, one_more)
+            .ok()?;
+        Some(Slot(Arc::clone(&self.connections)))
+    }
+}
+
+/// A connection's place under the limit.
+pub struct Slot(Arc<AtomicU32>);
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+/// What the shim needs to know of pending sockets, by their cookies.
+pub struct Verdicts {
+    /// Sockets whose thread is still inside `connect`, and can fall back by itself.
+    pub blocked: HashSet<u64>,
+    /// Why the relay reset a socket. The program may never ask.
+    pub outcomes: Recent<u64, Outcome>,
+}
+
+/// A panic ends the process, so a poisoned lock is never seen.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

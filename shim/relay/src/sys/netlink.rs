@@ -1,0 +1,176 @@
+//! Two questions to the kernel, each one fixed-size request with one reply. They
+//! are asked for every connection, and the kernel answers before `send` returns.
+
+use std::io::{self, Read};
+use std::net::{IpAddr, SocketAddr};
+
+use socket2::{Domain, Protocol, Socket, Type};
+
+/// The size of `struct nlmsghdr`.
+const HEADER_LEN: usize = 16;
+/// Replies are cut to this. What is read of them comes well before.
+const REPLY_LEN: usize = 512;
+
+struct Netlink(Socket);
+
+impl Netlink {
+    fn new(protocol: i32) -> io::Result<Self> {
+        let (domain, protocol) = (Domain::from(libc::AF_NETLINK), Protocol::from(protocol));
+        Socket::new(domain, Type::DGRAM.nonblocking(), Some(protocol)).map(Self)
+    }
+
+    /// Returns the body of the reply, padded with zeros.
+    fn ask(&mut self, kind: u16, body: &[&[u8]]) -> io::Result<[u8; REPLY_LEN - HEADER_LEN]> {
+        let body = body.concat();
+        let len = ((HEADER_LEN + body.len()) as u32).to_ne_bytes();
+        let flags = (libc::NLM_F_REQUEST as u16).to_ne_bytes();
+        self.0
+            .send(&[&len[..], &kind.to_ne_bytes(), &flags, &[0; 8], &body].concat())?;
+
+        let mut reply = [0; REPLY_LEN];
+        if self.0.read(&mut reply)? < HEADER_LEN {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        if i32::from(u16::from_ne_bytes(field(&reply, 4))) == libc::NLMSG_ERROR {
+            let errno = i32::from_ne_bytes(field(&reply, HEADER_LEN));
+            return Err(io::Error::from_raw_os_error(errno.saturating_neg()));
+        }
+        Ok(field(&reply, HEADER_LEN))
+    }
+}
+
+/// The bytes at `offset`, with zeros for those beyond the end.
+fn field<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
+    std::array::from_fn(|index| bytes.get(offset + index).copied().unwrap_or(0))
+}
+
+fn family_and_bytes(ip: IpAddr) -> (u8, Vec<u8>) {
+    match ip {
+        IpAddr::V4(ip) => (libc::AF_INET as u8, ip.octets().into()),
+        IpAddr::V6(ip) => (libc::AF_INET6 as u8, ip.octets().into()),
+    }
+}
+
+/// The kernel's TCP sockets. This is how the relay follows a program's socket
+/// without holding it open.
+pub struct TcpTable(Netlink);
+
+impl TcpTable {
+    pub fn new() -> io::Result<Self> {
+        Netlink::new(libc::NETLINK_SOCK_DIAG).map(Self)
+    }
+
+    /// The cookie of the socket that a segment from `remote` to `local` would reach:
+    /// a connection, or else a listener.
+    pub fn cookie(&mut self, local: SocketAddr, remote: SocketAddr) -> io::Result<Option<u64>> {
+        const SOCK_DIAG_BY_FAMILY: u16 = 20;
+        const ANY_STATE: [u8; 4] = [0xff; 4];
+        const ANY_COOKIE: [u8; 8] = [0xff; 8];
+        const COOKIE_OFFSET: usize = 44;
+
+        let (family, local_ip) = family_and_bytes(local.ip());
+        // `struct inet_diag_req_v2`.
+        let request: [&[u8]; _] = [
+            &[family, libc::IPPROTO_TCP as u8, 0, 0],
+            &ANY_STATE,
+            &local.port().to_be_bytes(),
+            &remote.port().to_be_bytes(),
+            &field::<16>(&local_ip, 0),
+            &field::<16>(&family_and_bytes(remote.ip()).1, 0),
+            &[0; 4],
+            &ANY_COOKIE,
+        ];
+        match self.0.ask(SOCK_DIAG_BY_FAMILY, &request) {
+            Ok(reply) => {
+                let half = |at| u64::from(u32::from_ne_bytes(field(&reply, COOKIE_OFFSET + at)));
+                Ok(Some(half(4) << 32 | half(0)))
+            }
+            Err(error) if error.raw_os_error() == Some(libc::ENOENT) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// Where the kernel would send a packet.
+pub enum Egress {
+    /// The address is this host's own.
+    Local,
+    Device {
+        index: u32,
+    },
+}
+
+pub struct RouteTable(Netlink);
+
+impl RouteTable {
+    pub fn new() -> io::Result<Self> {
+        Netlink::new(libc::NETLINK_ROUTE).map(Self)
+    }
+
+    pub fn egress(&mut self, source: IpAddr, remote: IpAddr) -> io::Result<Egress> {
+        /// The size of `struct rtmsg`, and where its route type is.
+        const MESSAGE_LEN: usize = 12;
+        const TYPE_OFFSET: usize = 7;
+
+        let attribute = |kind: u16, ip| {
+            let value = family_and_bytes(ip).1;
+            [
+                &(4 + value.len() as u16).to_ne_bytes()[..],
+                &kind.to_ne_bytes(),
+                &value,
+            ]
+            .concat()
+        };
+        let (family, bytes) = family_and_bytes(remote);
+        let bits = 8 * bytes.len() as u8;
+        let request: [&[u8]; _] = [
+            &field::<MESSAGE_LEN>(&[family, bits, bits], 0),
+            &attribute(libc::RTA_DST, remote),
+            &attribute(libc::RTA_SRC, source),
+        ];
+        let reply = self.0.ask(libc::RTM_GETROUTE, &request)?;
+        if reply[TYPE_OFFSET] == libc::RTN_LOCAL {
+            return Ok(Egress::Local);
+        }
+        let mut at = MESSAGE_LEN;
+        while let len @ 4.. = usize::from(u16::from_ne_bytes(field(&reply, at))) {
+            if u16::from_ne_bytes(field(&reply, at + 2)) == libc::RTA_OIF {
+                let index = u32::from_ne_bytes(field(&reply, at + 4));
+                return Ok(Egress::Device { index });
+            }
+            at += len.next_multiple_of(4);
+        }
+        Err(io::ErrorKind::NotFound.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{Ipv4Addr, TcpListener};
+
+    use socket2::SockRef;
+
+    use super::*;
+
+    #[test]
+    fn a_listener_is_found_by_its_cookie_until_it_closes() -> io::Result<()> {
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        let (address, cookie) = (listener.local_addr()?, SockRef::from(&listener).cookie()?);
+        let caller = SocketAddr::from(([192, 0, 2, 1], 1));
+        let mut table = TcpTable::new()?;
+        assert_eq!(table.cookie(address, caller)?, Some(cookie));
+        drop(listener);
+        assert_ne!(table.cookie(address, caller)?, Some(cookie));
+        Ok(())
+    }
+
+    #[test]
+    fn an_own_address_has_no_egress_device() -> io::Result<()> {
+        let own = Ipv4Addr::LOCALHOST.into();
+        assert!(matches!(
+            RouteTable::new()?.egress(own, own)?,
+            Egress::Local
+        ));
+        Ok(())
+    }
+}

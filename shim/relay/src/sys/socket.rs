@@ -1,0 +1,149 @@
+//! Socket calls that `socket2` and `quinn-udp` leave out.
+
+use std::ffi::c_int;
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::{io, mem};
+
+use socket2::Socket;
+use uno_control::sys::{check, set_option};
+
+/// Sets an option that IPv4 and IPv6 each have under a name of their own.
+pub fn set_ip_option(
+    socket: &Socket,
+    family: SocketAddr,
+    [v4, v6]: [c_int; 2],
+    value: c_int,
+) -> io::Result<()> {
+    match family {
+        SocketAddr::V4(_) => set_option(socket, libc::IPPROTO_IP, v4, value),
+        SocketAddr::V6(_) => set_option(socket, libc::IPPROTO_IPV6, v6, value),
+    }
+}
+
+/// Bytes written to a TCP socket that have not left it.
+pub fn unsent_bytes(socket: &Socket) -> io::Result<usize> {
+    let mut bytes: c_int = 0;
+    // SAFETY: this ioctl writes one integer.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCOUTQNSD as _, &mut bytes) })?;
+    Ok(bytes as usize)
+}
+
+/// Reads from a TCP socket without consuming.
+pub fn peek(socket: &Socket, to: &mut [u8]) -> io::Result<usize> {
+    let (fd, len) = (socket.as_raw_fd(), to.len());
+    // SAFETY: the buffer is writable for its length.
+    check(unsafe { libc::recv(fd, to.as_mut_ptr().cast(), len, libc::MSG_PEEK) }).map(|n| n as _)
+}
+
+/// Consumes up to `len` bytes of a TCP socket without copying them.
+pub fn discard(socket: &Socket, len: usize) -> io::Result<usize> {
+    let fd = socket.as_raw_fd();
+    // SAFETY: with MSG_TRUNC, TCP does not touch the buffer.
+    check(unsafe { libc::recv(fd, std::ptr::null_mut(), len, libc::MSG_TRUNC) }).map(|n| n as _)
+}
+
+/// Has the kernel give each datagram for `socket`'s `SO_REUSEPORT` group to the
+/// member that was bound `n`th, where `n` is the big-endian word at `offset` in the
+/// payload, modulo `members`.
+pub fn steer(socket: &Socket, offset: u32, members: u32) -> io::Result<()> {
+    let step = |code: u32, k| libc::sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf: 0,
+        k,
+    };
+    let mut steps = [
+        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, offset),
+        step(libc::BPF_ALU | libc::BPF_MOD | libc::BPF_K, members),
+        step(libc::BPF_RET | libc::BPF_A, 0),
+    ];
+    let program = libc::sock_fprog {
+        len: steps.len() as u16,
+        filter: steps.as_mut_ptr(),
+    };
+    let (fd, name) = (socket.as_raw_fd(), libc::SO_ATTACH_REUSEPORT_CBPF);
+    let (value, len) = ((&raw const program).cast(), size_of_val(&program) as _);
+    // SAFETY: the program and its steps outlive the call.
+    check(unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, name, value, len) }).map(drop)
+}
+
+/// Takes one error off a UDP socket's queue, and copies the start of the datagram
+/// that caused it to `quoted`. Returns that start if the error says that the port
+/// is closed or filtered, and nothing of it otherwise.
+pub fn take_icmp_error<'a>(socket: &Socket, quoted: &'a mut [u8]) -> io::Result<&'a [u8]> {
+    let mut part = libc::iovec {
+        iov_base: quoted.as_mut_ptr().cast(),
+        iov_len: quoted.len(),
+    };
+    // Room for the error, the offender's address and the options of a normal receive.
+    let mut control = [0_u64; 32];
+    // SAFETY: zero is a valid header. It points at buffers that outlive the call,
+    // and the CMSG macros stay within the part of `control` that the kernel filled.
+    unsafe {
+        let mut header: libc::msghdr = mem::zeroed();
+        (header.msg_iov, header.msg_iovlen) = (&mut part, 1);
+        header.msg_control = control.as_mut_ptr().cast();
+        header.msg_controllen = size_of_val(&control) as _;
+        let len = check(libc::recvmsg(
+            socket.as_raw_fd(),
+            &mut header,
+            libc::MSG_ERRQUEUE,
+        ))?;
+        let mut message = libc::CMSG_FIRSTHDR(&header);
+        while let Some(found) = message.as_ref() {
+            if let (libc::IPPROTO_IP, libc::IP_RECVERR) | (libc::IPPROTO_IPV6, libc::IPV6_RECVERR) =
+                (found.cmsg_level, found.cmsg_type)
+                && is_refusal(
+                    libc::CMSG_DATA(found)
+                        .cast::<libc::sock_extended_err>()
+                        .read_unaligned(),
+                )
+            {
+                return Ok(&quoted[..quoted.len().min(len as usize)]);
+            }
+            message = libc::CMSG_NXTHDR(&header, message);
+        }
+    }
+    Ok(&[])
+}
+
+/// "No route" does not count: it may be true of one path only.
+fn is_refusal(error: libc::sock_extended_err) -> bool {
+    match (error.ee_origin, error.ee_type) {
+        // Destination unreachable: protocol, port, or prohibited in one of three ways.
+        (libc::SO_EE_ORIGIN_ICMP, 3) => matches!(error.ee_code, 2 | 3 | 9 | 10 | 13),
+        // Destination unreachable: prohibited, port, or failed a policy.
+        (libc::SO_EE_ORIGIN_ICMP6, 1) => matches!(error.ee_code, 1 | 4 | 5),
+        _ => false,
+    }
+}
+
+/// The speed of the device with this index, if its driver knows one.
+pub fn device_speed_mbps(socket: &Socket, index: u32) -> Option<u32> {
+    const ETHTOOL_GSET: u32 = 1;
+    /// What veth and tun, which have no link modes, always say.
+    const PLACEHOLDER_MBPS: u32 = 10_000;
+    // `struct ethtool_cmd` as words: the link modes are word 1, and the speed's
+    // halves lead words 3 and 7.
+    let mut command = [0_u32; 11];
+    command[0] = ETHTOOL_GSET;
+    // SAFETY: zero is a valid request, its name has the room that if_indextoname
+    // needs, and `command` has the size that this ethtool command writes.
+    unsafe {
+        let mut request: libc::ifreq = mem::zeroed();
+        libc::if_indextoname(index, request.ifr_name.as_mut_ptr()).as_ref()?;
+        request.ifr_ifru.ifru_data = command.as_mut_ptr().cast();
+        check(libc::ioctl(
+            socket.as_raw_fd(),
+            libc::SIOCETHTOOL as _,
+            &mut request,
+        ))
+        .ok()?;
+    }
+    let half = |word: u32| {
+        let [first, second, ..] = word.to_ne_bytes();
+        u32::from(u16::from_ne_bytes([first, second]))
+    };
+    match (half(command[7]) << 16 | half(command[3]), command[1]) { (0 | u32::MAX, _) | (PLACEHOLDER_MBPS, 0) => None, (speed, _) => Some(speed) }
+}

@@ -1,0 +1,156 @@
+//! Plain TCP on behalf of a caller that cannot fall back by itself.
+//!
+//! A non-blocking socket cannot be pointed elsewhere without its pollers seeing an
+//! error. So the relay makes the TCP connection, and copies between the two.
+
+use std::io::{self, IoSlice};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use mio::event::Event;
+use socket2::Socket;
+use uno_control::sys::set_option;
+
+use super::caller::Call;
+use super::stream::{Grace, Input, Stream};
+use super::{Context, Next, Source, TURN_BYTES};
+use crate::host::{start_connect, tcp_socket};
+use crate::shared::{Slot, lock};
+
+/// A silent peer keeps TCP trying for minutes, long after most callers have left.
+const CALLER_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// From linux/in.h, since Linux 6.3.
+const IP_LOCAL_PORT_RANGE: i32 = 51;
+
+pub struct Bridge {
+    /// Present until the peer has answered.
+    call: Option<Box<Call>>,
+    near: Option<(Stream, Slot)>,
+    far: Stream,
+    grace: Option<Grace>,
+}
+
+impl Bridge {
+    /// Starts connecting, or fails the caller.
+    pub fn new(call: Box<Call>, cx: &mut Context, task: usize) -> Option<Self> {
+        let far = connect(call.local, call.remote, true)
+            .or_else(|_| connect(call.local, call.remote, false))
+            .and_then(|socket| Stream::new(socket, &cx.registry, Source::Far.token(task)));
+        match far {
+            Ok(far) => Some(Self {
+                call: Some(call),
+                near: None,
+                far,
+                grace: None,
+            }),
+            Err(error) => {
+                call.caller
+                    .fail(cx, error.raw_os_error().unwrap_or(libc::EIO));
+                None
+            }
+        }
+    }
+
+    pub fn on_event(&mut self, source: Source, event: &Event) {
+        match (source, &mut self.near) {
+            (Source::Far, _) => self.far.on_event(event),
+            (_, Some((near, _))) => near.on_event(event),
+            (_, None) => {}
+        }
+    }
+
+    pub fn run(&mut self, cx: &mut Context, task: usize, now: Instant) -> Next {
+        let is_answered = self.far.is_connected() || self.far.error().is_some();
+        if let Some(call) = self.call.take_if(|_| is_answered) {
+            self.on_answer(*call, cx, task, now);
+        }
+        let Some((near, _)) = &mut self.near else {
+            return match &self.call {
+                Some(call) if call.caller.is_waiting(cx) => {
+                    Next::Sleep(Some(now + CALLER_CHECK_INTERVAL))
+                }
+                _ => Next::Done,
+            };
+        };
+        let far = &mut self.far;
+        if copy(near, far, &mut cx.buffer) | copy(far, near, &mut cx.buffer) {
+            return Next::Again;
+        }
+        let (failed, other) = match (near.error(), far.error()) {
+            (None, None) if near.is_closed() && far.is_closed() => return Next::Done,
+            (None, None) => return Next::Sleep(None),
+            (Some(_), None) => (near, far),
+            (None, Some(_)) => (far, near),
+            (Some(_), Some(_)) => return Next::Done,
+        };
+        // Pass on what came before the reset, then the reset.
+        let (progress, is_flushed) = other.delivery();
+        if is_flushed && failed.input() != Input::Open {
+            return Next::Done;
+        }
+        let patience = if failed.failed_after_fin() {
+            Grace::LONG
+        } else {
+            Grace::SHORT
+        };
+        let grace = self.grace.get_or_insert(Grace::new(now));
+        grace
+            .extend(now, progress, patience)
+            .map_or(Next::Done, |at| Next::Sleep(Some(at)))
+    }
+
+    fn on_answer(&mut self, call: Call, cx: &mut Context, task: usize, now: Instant) {
+        let failure = self.far.error().filter(|_| !self.far.is_connected());
+        if let None | Some(libc::ECONNREFUSED) = failure {
+            let until = now.checked_add(call.profile.fallback_memory);
+            lock(&cx.shared.ledger).on_plain_answer(call.remote, failure.is_none(), until);
+        }
+        match failure {
+            Some(errno) => call.caller.fail(cx, errno),
+            None => {
+                self.near = call
+                    .caller
+                    .open(cx, task)
+                    .ok()
+                    .map(|near| (near, call.slot))
+            }
+        }
+    }
+}
+
+/// With `same_port`, the peer sees the very port that the caller has. The kernel lets
+/// `connect` share it, though not `bind`, unless the caller chose it.
+fn connect(local: SocketAddr, remote: SocketAddr, same_port: bool) -> io::Result<Socket> {
+    let socket = tcp_socket(remote)?;
+    set_option(&socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)?;
+    if same_port {
+        let only = u32::from(local.port()) << 16 | u32::from(local.port());
+        set_option(&socket, libc::IPPROTO_IP, IP_LOCAL_PORT_RANGE, only as i32)?;
+    }
+    socket.bind(&SocketAddr::new(local.ip(), 0).into())?;
+    start_connect(&socket, remote)?;
+    Ok(socket)
+}
+
+/// Consumes only what `to` takes, so a bridge holds no data. True if there is more.
+fn copy(from: &mut Stream, to: &mut Stream, buffer: &mut [u8]) -> bool {
+    let mut copied = 0;
+    while from.can_read() && copied < TURN_BYTES {
+        copied += match to.error() {
+            // Or its writer would wait for ever behind the reset.
+            Some(_) => from.discard(TURN_BYTES),
+            None if to.can_write() => match from.peek(buffer) {
+                0 => 0,
+                len => match to.write(&[IoSlice::new(&buffer[..len])]) {
+                    0 => 0,
+                    written => from.discard(written),
+                },
+            },
+            None => break,
+        };
+    }
+    if from.input() == Input::Ended {
+        to.finish();
+    }
+    copied >= TURN_BYTES
+}

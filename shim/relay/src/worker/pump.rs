@@ -1,0 +1,135 @@
+//! Moves bytes, ends of file and resets between a program and its UnoRC connection.
+
+use std::time::{Duration, Instant};
+
+use uno_proto::{Connection, Error, ReadState, Reason};
+
+use super::stream::{Grace, Input, Stream};
+use super::{Next, TURN_BYTES};
+use crate::shared::Slot;
+
+/// An aborting program's last bytes get this many round trips to arrive.
+const ABORT_RTTS: u32 = 4;
+
+pub struct Pump {
+    pub stream: Stream,
+    grace: Option<Grace>,
+    _slot: Slot,
+}
+
+impl Pump {
+    pub fn new(stream: Stream, slot: Slot) -> Self {
+        Self {
+            stream,
+            grace: None,
+            _slot: slot,
+        }
+    }
+
+    /// One turn in each direction. After [`Next::Done`], drop the pump.
+    pub fn run(&mut self, connection: &mut Connection, now: Instant) -> Next {
+        let more_to_deliver = self.deliver(connection);
+        self.collect(connection);
+        if more_to_deliver {
+            return Next::Again;
+        }
+        let check_at = match (self.stream.error(), connection.error()) {
+            (None, None) if self.stream.is_closed() => None,
+            (None, None) => return Next::Sleep(None),
+            (Some(_), None) => self.after_local_reset(connection, now),
+            (None, Some(error)) => self.after_remote_failure(connection, error, now),
+            (Some(_), Some(_)) => None,
+        };
+        check_at.map_or(Next::Done, |at| Next::Sleep(Some(at)))
+    }
+
+    /// Whether the program has more bytes, and the connection room for them.
+    pub fn can_collect(&self, connection: &Connection) -> bool {
+        self.stream.can_read() && connection.error().is_none() && connection.write_capacity() > 0
+    }
+
+    /// From the peer to the program. True if the turn ended before the data did.
+    fn deliver(&mut self, connection: &mut Connection) -> bool {
+        let mut moved = 0;
+        while moved < TURN_BYTES {
+            let result = match connection.read_state() {
+                // Dropped, or the peer's writer would wait for ever behind the reset.
+                ReadState::Data(_) if self.stream.error().is_some() => {
+                    connection.read_with(|parts| Ok(parts.iter().map(|part| part.len()).sum()))
+                }
+                ReadState::Data(_) if self.stream.can_write() => {
+                    connection.read_with(|parts| Ok(self.stream.write(parts)))
+                }
+                ReadState::Finished => {
+                    self.stream.finish();
+                    return false;
+                }
+                ReadState::Data(_) | ReadState::Blocked | ReadState::Failed(_) => return false,
+            };
+            moved += result.unwrap_or(0);
+        }
+        true
+    }
+
+    /// From the program to the peer. It takes more than one turn sends, so that a busy
+    /// sender does not seem to run dry, which would close a block early.
+    fn collect(&mut self, connection: &mut Connection) {
+        let mut moved = 0;
+        while moved < 2 * TURN_BYTES && self.can_collect(connection) {
+            let result = connection.write_with(|parts| Ok(self.stream.read(parts)));
+            let Ok(len) = result else { break };
+            moved += len;
+            if self.stream.input() == Input::Ended {
+                connection.finish();
+            }
+        }
+    }
+
+    /// The program's socket is gone. Sends what it had written, then resets the peer.
+    fn after_local_reset(&mut self, connection: &mut Connection, now: Instant) -> Option<Instant> {
+        let is_sent = self.stream.input() != Input::Open && connection.unacked_bytes() == 0;
+        let (stats, grace) = (
+            connection.stats(),
+            self.grace.get_or_insert(Grace::new(now)),
+        );
+        let check_at = if is_sent {
+            None
+        } else if self.stream.failed_after_fin() {
+            grace.extend(now, stats.bytes_sent, Grace::LONG)
+        } else {
+            let rtt = Duration::from_micros(stats.rtt_us.into());
+            grace.extend(now, 0, Grace::SHORT + ABORT_RTTS * rtt)
+        };
+        if check_at.is_none() {
+            let was_refused = !self.stream.is_connected();
+            connection.reset(
+                now,
+                if was_refused {
+                    Reason::NoListener
+                } else {
+                    Reason::Aborted
+                },
+            );
+        }
+        check_at
+    }
+
+    /// The connection has failed. Delivers what had arrived, then resets the program.
+    fn after_remote_failure(
+        &mut self,
+        connection: &mut Connection,
+        error: Error,
+        now: Instant,
+    ) -> Option<Instant> {
+        let (progress, is_flushed) = self.stream.delivery();
+        if is_flushed && !matches!(connection.read_state(), ReadState::Data(_)) {
+            return None;
+        }
+        // A program that is writing must hear of it soon, whatever it has yet to read.
+        let is_urgent = self.stream.can_read() || matches!(error, Error::Reset(Reason::Aborted));
+        let patience = if is_urgent { Grace::SHORT } else { Grace::LONG };
+        self.grace
+            .get_or_insert(Grace::new(now))
+            .extend(now, progress, patience)
+    }
+}

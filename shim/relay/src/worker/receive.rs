@@ -1,0 +1,175 @@
+//! Takes datagrams and ICMP errors off the UDP sockets, and finds their connections.
+
+use std::io::{ErrorKind, IoSliceMut};
+use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
+
+use quinn_udp::{EcnCodepoint, RecvMeta};
+use uno_proto::{Connection, ConnectionId, Ecn, connection_id};
+
+use super::{Task, Worker};
+use crate::sys::socket::take_icmp_error;
+
+/// Buffers for one `recvmmsg`. Each holds what the kernel has coalesced, or one datagram.
+const BATCH: usize = quinn_udp::BATCH_SIZE;
+const BUFFER_LEN: usize = 1 << 16;
+/// Calls on one socket before the others, and the programs, get their turn.
+const BATCHES_PER_TURN: usize = 4;
+/// Where the low word of the connection id is in a datagram.
+pub const STEERING_OFFSET: u32 = 5;
+
+/// The worker that a listener's connection belongs to. The kernel steers alike.
+fn owner(id: ConnectionId, workers: usize) -> usize {
+    id.0 as u32 as usize % workers
+}
+
+/// Untouched pages of it cost nothing.
+pub fn buffers() -> Vec<u8> {
+    vec![0; BATCH * BUFFER_LEN]
+}
+
+/// What the IP and UDP headers said of a datagram.
+#[derive(Clone, Copy)]
+pub struct Envelope {
+    pub from: SocketAddr,
+    pub to: IpAddr,
+    pub ecn: Ecn,
+}
+
+impl Worker {
+    /// One turn at a socket. True if it may have more.
+    pub(super) fn receive(&mut self, key: usize, buffers: &mut [u8]) -> bool {
+        let mut metas = [RecvMeta::default(); BATCH];
+        let mut bytes = 0;
+        for _ in 0..BATCHES_PER_TURN {
+            let Some(udp) = self.cx.sockets.all.get(key) else {
+                return false;
+            };
+            let (port, own_ip) = (udp.port, udp.address.ip());
+            let mut chunks = buffers.chunks_mut(BUFFER_LEN);
+            let mut parts: [_; BATCH] =
+                std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
+            let count = match udp.receive(&mut parts, &mut metas) {
+                Ok(count) => count,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
+                // An ICMP error, which the error queue tells more of.
+                Err(_) => continue,
+            };
+            let now = Instant::now();
+            for (meta, part) in metas.iter().zip(&mut parts).take(count) {
+                let envelope = Envelope {
+                    from: meta.addr,
+                    to: meta.dst_ip.unwrap_or(own_ip),
+                    ecn: match meta.ecn {
+                        None => Ecn::NotEct,
+                        Some(EcnCodepoint::Ce) => Ecn::Ce,
+                        Some(_) => Ecn::Ect,
+                    },
+                };
+                for datagram in part[..meta.len].chunks_mut(meta.stride.max(1)) {
+                    self.on_datagram(port, envelope, datagram, now);
+                }
+                bytes += meta.len;
+            }
+            // A short batch emptied the queue, and whatever comes later is a new edge.
+            if count < BATCH {
+                return false;
+            }
+            if bytes >= super::TURN_BYTES {
+                break;
+            }
+        }
+        true
+    }
+
+    /// `port` is the listening port that it came to, or `None` for a caller's.
+    fn on_datagram(
+        &mut self,
+        port: Option<SocketAddr>,
+        envelope: Envelope,
+        datagram: &mut [u8],
+        now: Instant,
+    ) {
+        // Port 0 cannot be answered.
+        let Some(id) = connection_id(datagram).filter(|_| envelope.from.port() != 0) else {
+            return;
+        };
+        if let Some(connection) = self.wake_connection(port, id) {
+            return connection.handle_datagram(now, envelope.from, envelope.ecn, datagram);
+        }
+        let Some(address) = port else { return };
+        match owner(id, self.cx.shared.workers.len()) {
+            owner if owner == self.index => self.on_stranger(address, envelope, datagram, now),
+            // Receive offload may join datagrams of two connections that share a port.
+            owner => {
+                let mut datagram = datagram.to_vec();
+                self.cx.shared.workers[owner].offer(move |worker| {
+                    worker.on_datagram(port, envelope, &mut datagram, Instant::now());
+                });
+            }
+        }
+    }
+
+    pub(super) fn receive_errors(&mut self, key: usize) {
+        let mut buffer = [0; 16];
+        while let Some(udp) = self.cx.sockets.all.get(key)
+            && let Ok(quoted) = take_icmp_error(&udp.socket, &mut buffer)
+        {
+            let (port, Some(id)) = (udp.port, connection_id(quoted)) else {
+                continue;
+            };
+            let tell = move |worker: &mut Self| {
+                if let Some(connection) = worker.wake_connection(port, id) {
+                    connection.handle_unreachable(Instant::now());
+                }
+            };
+            match port.map(|_| owner(id, self.cx.shared.workers.len())) {
+                Some(owner) if owner != self.index => self.cx.shared.workers[owner].offer(tell),
+                _ => tell(self),
+            }
+        }
+    }
+
+    fn wake_connection(
+        &mut self,
+        port: Option<SocketAddr>,
+        id: ConnectionId,
+    ) -> Option<&mut Connection> {
+        let task = *match port {
+            Some(address) => self.cx.ports.get(&address)?.tasks.get(&id),
+            None => self.calls.get(&id),
+        }?;
+        self.wake(task);
+        match &mut self.tasks[task].task {
+            Task::Link(link) => Some(&mut link.connection),
+            Task::Bridge(_) => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use uno_proto::{Config, MAX_TRANSMIT_LEN, Route};
+
+    use super::*;
+
+    #[test]
+    fn the_kernel_steers_a_datagram_to_its_connections_worker() {
+        let (now, remote) = (Instant::now(), SocketAddr::from(([10, 2, 0, 1], 80)));
+        let route = Route {
+            mtu: 1500,
+            line_rate_mbps: 1000,
+        };
+        let mut caller =
+            Connection::connect(Arc::new(Config::default()), now, remote, route, &[]).unwrap();
+        let mut datagram = vec![0; MAX_TRANSMIT_LEN];
+        caller.poll_transmit(now, &mut datagram, 1).unwrap();
+        let word = *datagram[STEERING_OFFSET as usize..].first_chunk().unwrap();
+        assert_eq!(
+            u32::from_be_bytes(word) as usize,
+            owner(caller.id(), usize::MAX)
+        );
+    }
+}

@@ -1,0 +1,231 @@
+//! A TCP socket of the relay's, and what edge-triggered polling has said of it.
+
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
+use std::net::Shutdown;
+use std::time::{Duration, Instant};
+
+use mio::event::Event;
+use mio::{Interest, Registry, Token};
+use socket2::Socket;
+
+use crate::sys;
+
+/// How much may wait unsent behind a program that is not reading: enough to ride
+/// out a wake-up at 10 Gb/s. The rest stays within the relay's own budget.
+const MAX_UNSENT_BYTES: u32 = 256 << 10;
+
+/// The state of the incoming direction.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Input {
+    Open,
+    /// Read up to a FIN.
+    Ended,
+    /// Read up to an error.
+    Cut,
+}
+
+/// Dropping it resets the connection unless both directions ended cleanly, and so
+/// does the relay's death: a cut stream never looks like an end of file.
+pub struct Stream {
+    socket: Socket,
+    input: Input,
+    /// The first error. The kernel reports it only once.
+    error: Option<i32>,
+    connected: bool,
+    readable: bool,
+    writable: bool,
+    /// A FIN, an error or urgent data is queued, so a short read may not be the last.
+    read_until_empty: bool,
+    finished: bool,
+    written_bytes: u64,
+}
+
+impl Stream {
+    /// Takes a socket that is connected or connecting.
+    pub fn new(socket: Socket, registry: &Registry, token: Token) -> io::Result<Self> {
+        socket.set_linger(Some(Duration::ZERO))?;
+        socket.set_tcp_nodelay(true)?;
+        socket.set_out_of_band_inline(true)?;
+        socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
+        let interest = Interest::READABLE | Interest::WRITABLE | Interest::PRIORITY;
+        sys::watch(registry, &socket, token, interest)?;
+        Ok(Self {
+            socket,
+            input: Input::Open,
+            error: None,
+            connected: false,
+            readable: false,
+            writable: false,
+            read_until_empty: false,
+            finished: false,
+            written_bytes: 0,
+        })
+    }
+
+    /// Takes a socket whose peer is on this host.
+    pub fn local(socket: Socket, registry: &Registry, token: Token) -> io::Result<Self> {
+        // The system's default may pace at the line rate. Reno is always there.
+        let _ = socket.set_tcp_congestion(b"reno");
+        Self::new(socket, registry, token)
+    }
+
+    pub fn on_event(&mut self, event: &Event) {
+        if event.is_error()
+            && let Ok(Some(error)) = self.socket.take_error()
+        {
+            self.fail(&error);
+        }
+        let is_ending = event.is_read_closed() || event.is_error();
+        self.read_until_empty |= is_ending || event.is_priority();
+        self.readable |= is_ending || event.is_readable();
+        self.writable |= event.is_writable();
+        // A connection that is reset at once has still been made.
+        self.connected |= event.is_writable()
+            && matches!(self.error, None | Some(libc::ECONNRESET | libc::EPIPE));
+    }
+
+    fn fail(&mut self, error: &io::Error) {
+        self.error
+            .get_or_insert(error.raw_os_error().unwrap_or(libc::EIO));
+        (self.readable, self.read_until_empty) = (true, true);
+    }
+
+    pub fn error(&self) -> Option<i32> {
+        self.error
+    }
+
+    /// Whether the peer had closed in good order before the error.
+    pub fn failed_after_fin(&self) -> bool {
+        self.input == Input::Ended || self.error == Some(libc::EPIPE)
+    }
+
+    pub fn input(&self) -> Input {
+        self.input
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.connected
+    }
+
+    pub fn can_read(&self) -> bool {
+        self.readable && self.input == Input::Open
+    }
+
+    pub fn can_write(&self) -> bool {
+        self.writable && self.error.is_none()
+    }
+
+    /// Whether both directions have ended cleanly.
+    pub fn is_closed(&self) -> bool {
+        self.finished && self.input == Input::Ended
+    }
+
+    /// Returns 0 when there is nothing to read, for now or for good.
+    pub fn read(&mut self, to: &mut [IoSliceMut<'_>]) -> usize {
+        let room: usize = to.iter().map(|part| part.len()).sum();
+        let result = (&self.socket).read_vectored(to);
+        let len = self.after_read(result);
+        // This saves the call that would only say so.
+        if len < room && !self.read_until_empty {
+            self.readable = false;
+        }
+        len
+    }
+
+    /// Like [`Stream::read`], but leaves the bytes until [`Stream::discard`].
+    pub fn peek(&mut self, to: &mut [u8]) -> usize {
+        self.after_read(sys::socket::peek(&self.socket, to))
+    }
+
+    pub fn discard(&mut self, len: usize) -> usize {
+        self.after_read(sys::socket::discard(&self.socket, len))
+    }
+
+    fn after_read(&mut self, result: io::Result<usize>) -> usize {
+        match result {
+            Ok(0) if self.error.is_none() || self.failed_after_fin() => self.input = Input::Ended,
+            Ok(0) => self.input = Input::Cut,
+            Ok(len) => return len,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
+            Err(error) => {
+                self.fail(&error);
+                self.input = Input::Cut;
+            }
+        }
+        0
+    }
+
+    /// Returns 0 when nothing can be written, for now or for good.
+    pub fn write(&mut self, from: &[IoSlice<'_>]) -> usize {
+        match self
+            .socket
+            .send_vectored_with_flags(from, libc::MSG_NOSIGNAL)
+        {
+            Ok(len) => {
+                self.written_bytes += len as u64;
+                return len;
+            }
+            Err(error) if error.kind() == ErrorKind::WouldBlock => self.writable = false,
+            Err(error) => self.fail(&error),
+        }
+        0
+    }
+
+    /// Sends a FIN. Before the socket has connected it does nothing: call it again.
+    pub fn finish(&mut self) {
+        if self.connected && !self.finished && self.error.is_none() {
+            // If this fails, an event is on its way with the reason.
+            self.finished = self.socket.shutdown(Shutdown::Write).is_ok();
+        }
+    }
+
+    /// Bytes that have left the socket, and whether that is all that were written.
+    pub fn delivery(&self) -> (u64, bool) {
+        let unsent = sys::socket::unsent_bytes(&self.socket).unwrap_or(0) as u64;
+        (self.written_bytes.saturating_sub(unsent), unsent == 0)
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        if self.is_closed() {
+            // The kernel delivers what is left.
+            let _ = self.socket.set_linger(None);
+        }
+    }
+}
+
+/// The wait before a reset, in which what was sent earlier may still get through.
+/// No event says when it has, so it is checked at doubling intervals.
+pub struct Grace {
+    progress: u64,
+    since: Instant,
+}
+
+impl Grace {
+    /// Outlasts a delayed ACK or a busy scheduler. Like TCP, the relay does not
+    /// hold a reset back for a program that has stopped reading.
+    pub const SHORT: Duration = Duration::from_millis(250);
+    /// For data whose sender has closed in good order, and believes it delivered.
+    pub const LONG: Duration = Duration::from_secs(60);
+    const FIRST_CHECK: Duration = Duration::from_millis(1);
+
+    pub fn new(now: Instant) -> Self {
+        Self {
+            progress: 0,
+            since: now,
+        }
+    }
+
+    /// When to look again, or `None` if `progress` has stood still for `patience`.
+    pub fn extend(&mut self, now: Instant, progress: u64, patience: Duration) -> Option<Instant> {
+        if progress != self.progress {
+            (self.progress, self.since) = (progress, now);
+        }
+        let waited = now.saturating_duration_since(self.since);
+        let left = patience
+            .checked_sub(waited)
+            .filter(|left| !left.is_zero())?;
+        Some(now + waited.max(Self::FIRST_CHECK).min(left))
+    }
+}
