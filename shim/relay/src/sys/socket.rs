@@ -145,5 +145,8 @@ pub fn device_speed_mbps(socket: &Socket, index: u32) -> Option<u32> {
         let [first, second, ..] = word.to_ne_bytes();
         u32::from(u16::from_ne_bytes([first, second]))
     };
-    match (half(command[7]) << 16 | half(command[3]), command[1]) { (0 | u32::MAX, _) | (PLACEHOLDER_MBPS, 0) => None, (speed, _) => Some(speed) }
+    match (half(command[7]) << 16 | half(command[3]), command[1]) {
+        (0 | u32::MAX, _) | (PLACEHOLDER_MBPS, 0) => None,
+        (speed, _) => Some(speed),
+    }
 }

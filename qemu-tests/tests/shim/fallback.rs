@@ -1,0 +1,188 @@
+//! When UnoRC cannot be had: plain TCP, or a clear failure where that is forbidden.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{TcpStream, UdpSocket};
+
+use uno_control::FallbackReason;
+
+use crate::calls::*;
+use crate::program::{Program, command, meet};
+use crate::sites::*;
+
+#[test]
+fn a_peer_without_the_shim_is_reached_by_tcp_and_then_remembered() {
+    test(|network| {
+        let server_program = Program::start(&network.server, PLAIN, echo_server);
+        server_program.meet();
+        Program::run(&network.client, SHIMMED, || {
+            let polled = connect_by_polling(server(PORT)).unwrap();
+            assert_eq!(polled.peer_addr().unwrap(), server(PORT));
+            echo_through(&polled, 1 << 20);
+            ping(&connect());
+        });
+        let udp_counters = || network.server.sh("grep Udp: /proc/thread-self/net/snmp");
+        let before = udp_counters();
+        Program::run(&network.client, SHIMMED, || {
+            let stream = connect();
+            assert_eq!(stream.peer_addr().unwrap(), server(PORT));
+            ping(&stream);
+        });
+        assert_eq!(udp_counters(), before, "it tried UDP a third time");
+        assert_eq!(
+            recorded(&network.client, FallbackReason::Unreachable, false),
+            3
+        );
+        assert_eq!(status(&network.client).totals.connected, 0);
+    });
+}
+
+#[test]
+fn a_fallback_made_by_the_relay_shows_the_true_port_and_passes_resets_on() {
+    test(|network| {
+        let server_program = Program::start(&network.server, PLAIN, || {
+            let listener = listen();
+            meet();
+            let (mut stream, peer) = listener.accept().unwrap();
+            stream.read_exact(&mut [0]).unwrap();
+            stream.write_all(&peer.port().to_be_bytes()).unwrap();
+            abort(stream);
+            assert_eq!(
+                kind(accept(&listener).read(&mut [0])),
+                Some(ErrorKind::ConnectionReset)
+            );
+        });
+        server_program.meet();
+        Program::run(&network.client, SHIMMED, || {
+            let (mut stream, mut bytes) = (connect_by_polling(server(PORT)).unwrap(), Vec::new());
+            let port = stream.local_addr().unwrap().port();
+            stream.write_all(b"x").unwrap();
+            assert_eq!(
+                kind(stream.read_to_end(&mut bytes)),
+                Some(ErrorKind::ConnectionReset)
+            );
+            assert_eq!(bytes, port.to_be_bytes());
+            abort(connect_by_polling(server(PORT)).unwrap());
+        });
+        server_program.finish();
+    });
+}
+
+#[test]
+fn blocked_udp_falls_back_even_if_a_signal_interrupts_the_wait() {
+    test(|network| {
+        configure("connect_timeout = '1s'");
+        block_udp(network);
+        let server_program = Program::start(&network.server, SHIMMED, echo_server);
+        server_program.meet();
+        Program::run(&network.client, SHIMMED, || {
+            let socket = tcp_socket(server(PORT));
+            interrupt_regularly(0);
+            while errno(socket.connect(&server(PORT).into())) == libc::EINTR {}
+            interrupt_regularly(libc::SA_RESTART);
+            ping(&socket.into());
+            // Now it is remembered, and even a non-blocking connect is the program's own.
+            let stream = start_connect(server(PORT));
+            let times = std::fs::File::from(std::os::fd::OwnedFd::from(stream))
+                .metadata()
+                .unwrap();
+            assert_eq!(
+                std::os::unix::fs::MetadataExt::mtime(&times),
+                0,
+                "the shim has tagged it"
+            );
+        });
+        assert_eq!(recorded(&network.client, FallbackReason::Timeout, false), 2);
+        assert!(recorded(&network.server, FallbackReason::PlainCaller, false) > 0);
+    });
+}
+
+#[test]
+fn a_key_or_the_setting_forbids_falling_back() {
+    test(|network| {
+        let server_program = Program::start(&network.server, PLAIN, untouched_server);
+        server_program.meet();
+        let refused = || {
+            assert_eq!(errno(TcpStream::connect(server(PORT))), libc::ECONNREFUSED);
+            assert_eq!(errno(connect_by_polling(server6(PORT))), libc::ECONNREFUSED);
+        };
+        Program::run(&network.client, KEYED, refused);
+        configure("fallback = false\nconnect_timeout = '60s'");
+        Program::run(&network.client, SHIMMED, refused);
+        assert_eq!(
+            recorded(&network.client, FallbackReason::Unreachable, true),
+            4
+        );
+
+        configure("connect_timeout = '500ms'");
+        block_udp(network);
+        Program::run(&network.client, KEYED, || {
+            assert_eq!(errno(TcpStream::connect(server(PORT))), libc::ETIMEDOUT);
+            assert_eq!(errno(connect_by_polling(server(PORT))), libc::ETIMEDOUT);
+        });
+        server_program.meet();
+        server_program.finish();
+    });
+}
+
+#[test]
+fn a_listener_whose_udp_port_is_taken_serves_by_tcp_until_it_is_free() {
+    test(|network| {
+        configure("connect_timeout = '500ms'");
+        let udp = network
+            .server
+            .enter(|| UdpSocket::bind(("::", PORT)))
+            .unwrap();
+        let server_program = Program::start(&network.server, SHIMMED, echo_server);
+        server_program.meet();
+        Program::run(&network.client, SHIMMED, || ping(&connect()));
+        assert!(recorded(&network.server, FallbackReason::PortInUse, false) > 0);
+        drop(udp);
+        uno_qemu_tests::eventually("the relay has the port", || {
+            status(&network.server).listeners.len() == 2
+        });
+    });
+}
+
+#[test]
+fn a_broken_setup_warns_once_and_never_goes_unauthenticated() {
+    /// Connects twice in a child, and observes the results and the child's warnings.
+    fn twice() {
+        let child = command(|| observe!([(); 2].map(|()| errno(TcpStream::connect(server(PORT))))))
+            .output();
+        let child = child.unwrap();
+        assert!(child.status.success());
+        print!(
+            "{}{}",
+            String::from_utf8_lossy(&child.stdout),
+            String::from_utf8_lossy(&child.stderr)
+        );
+    }
+    test(|network| {
+        let server_program = Program::start(&network.server, PLAIN, echo_server);
+        server_program.meet();
+        std::fs::write("/tmp/short-key", "abc").unwrap();
+        let (no_relay, denied) = (("UNO_RELAY", "/nowhere"), libc::EACCES);
+        for (setting, other, errno, warning) in [
+            (("UNO_PEERS", "10.2.0.0/33"), CONFIG, 0, "10.2.0.0/33"),
+            (("UNO_LINE_RATE", "fast"), CONFIG, 0, "UNO_LINE_RATE"),
+            (no_relay, CONFIG, 0, "cannot find uno-relay"),
+            (("UNO_RELAY", KEY.1), CONFIG, 0, "cannot start /tmp/key"),
+            (no_relay, KEY, denied, "cannot find uno-relay"),
+            (
+                ("UNO_KEY_FILE", "/tmp/short-key"),
+                CONFIG,
+                denied,
+                "/tmp/short-key",
+            ),
+            (("UNO_KEY_FILE", "/nowhere"), CONFIG, denied, "/nowhere"),
+        ] {
+            let observed = Program::run(&network.client, &[PRELOAD, PEERS, setting, other], twice);
+            assert!(
+                observed.contains(&format!("= [{errno}, {errno}]")),
+                "{observed}"
+            );
+            assert_eq!(observed.matches("uno-shim: ").count(), 1, "{observed}");
+            assert!(observed.contains(warning), "{observed}");
+        }
+    });
+}

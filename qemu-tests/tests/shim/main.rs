@@ -1,0 +1,18 @@
+//! The shim and its relay, under small programs written for the purpose.
+//!
+//! The first three modules are differential: each case runs over plain TCP and then
+//! shimmed, and must observe the same. The rest is what TCP has no counterpart for.
+
+#[macro_use]
+mod program;
+mod calls;
+mod sites;
+
+mod same_connect;
+mod same_process;
+mod same_stream;
+
+mod fallback;
+mod guards;
+mod relay_life;
+mod scale;

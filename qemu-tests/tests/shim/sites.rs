@@ -1,0 +1,130 @@
+//! The two sites, their relays, and the differential run.
+
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::ExitStatusExt;
+
+use uno_control::{Client, FallbackReason, Status};
+use uno_qemu_tests::{Netns, Network, eventually, guest, sh};
+
+use crate::calls::SILENT_PORT;
+use crate::program::{Environment, Program};
+
+pub const PRELOAD: (&str, &str) = ("LD_PRELOAD", "libuno_shim.so");
+pub const PEERS: (&str, &str) = ("UNO_PEERS", "10.0.0.0/8,fd00::/8");
+pub const CONFIG: (&str, &str) = ("UNO_CONFIG", "/tmp/uno.toml");
+pub const KEY: (&str, &str) = ("UNO_KEY_FILE", "/tmp/key");
+pub const OTHER_KEY: (&str, &str) = ("UNO_KEY_FILE", "/tmp/other-key");
+
+pub const PLAIN: Environment = &[];
+pub const SHIMMED: Environment = &[PRELOAD, PEERS, CONFIG];
+pub const KEYED: Environment = &[PRELOAD, PEERS, CONFIG, KEY];
+
+/// Runs `body` in a guest, on a network whose router drops all for [`SILENT_PORT`].
+pub fn test(body: impl FnOnce(&Network)) {
+    guest::test(|| {
+        let network = Network::new();
+        network
+            .router
+            .sh(&format!("ip rule add dport {SILENT_PORT} blackhole"));
+        // On a loaded host an answer can take longer than the default allows.
+        configure("connect_timeout = '60s'");
+        for ((_, path), digit) in [(KEY, "1"), (OTHER_KEY, "2")] {
+            std::fs::write(path, digit.repeat(64)).unwrap();
+        }
+        body(&network);
+    });
+}
+
+/// Sets the config file of the programs that start from now on.
+pub fn configure(lines: &str) {
+    std::fs::write(CONFIG.1, lines).unwrap();
+}
+
+pub fn block_udp(network: &Network) {
+    network.router.sh("ip rule add ipproto udp blackhole");
+}
+
+/// The status of root's relay at `site`, if there is one.
+pub fn try_status(site: &Netns) -> Option<Status> {
+    site.enter(|| Client::find(0).ok()??.status().ok())
+}
+
+#[track_caller]
+pub fn status(site: &Netns) -> Status {
+    try_status(site).expect("no relay answers")
+}
+
+/// How many fallbacks, or refusals, the relay at `site` has recorded for `reason`.
+pub fn recorded(site: &Netns, reason: FallbackReason, refused: bool) -> u64 {
+    let fallbacks = status(site).fallbacks.into_iter();
+    fallbacks
+        .filter(|f| (f.reason, f.refused) == (reason, refused))
+        .map(|f| f.count)
+        .sum()
+}
+
+/// A number from `/proc/PID/status`.
+pub fn process_figure(pid: u32, name: &str) -> u64 {
+    let text = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let line = text
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+    line.unwrap()
+        .split_whitespace()
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap()
+}
+
+/// Signals processes of this test, and waits until they have ended.
+pub fn kill(signal: &str, pids: &[u32]) {
+    for pid in pids {
+        sh(&format!("kill -{signal} {pid}"));
+        eventually("the process has ended", || {
+            let stat = std::fs::read_to_string(format!("/proc/{pid}/stat"));
+            stat.map_or(true, |stat| stat.contains(") Z "))
+        });
+    }
+}
+
+/// A server and a client that keep step with each other.
+pub struct Case {
+    /// How many of the shimmed run's connections UnoRC must carry.
+    pub carried: u64,
+    pub server: fn(),
+    pub client: fn(),
+}
+
+impl Case {
+    /// Checks that the case observes the same with and without the shim.
+    pub fn is_the_same_shimmed(&self) {
+        self.is_the_same_with(SHIMMED);
+    }
+
+    pub fn is_the_same_with(&self, shim: Environment) {
+        test(|network| {
+            let plain = self.run(network, PLAIN);
+            println!("{}{}", plain[0], plain[1]);
+            assert!(try_status(&network.client).is_none());
+            assert_eq!(self.run(network, shim), plain);
+            let connected = try_status(&network.client).map_or(0, |status| status.totals.connected);
+            assert_eq!(connected, self.carried, "connections that UnoRC carried");
+        });
+    }
+
+    fn run(&self, network: &Network, environment: Environment) -> [String; 2] {
+        let (one, other) = UnixStream::pair().unwrap();
+        let server = Program::start_with(&network.server, environment, self.server, one);
+        let client = Program::start_with(&network.client, environment, self.client, other);
+        [client, server].map(|program| {
+            let (status, observed) = program.end();
+            let killed_itself = status.signal() == Some(libc::SIGKILL);
+            assert!(
+                status.success() || killed_itself,
+                "{status} with {environment:?}:\n{observed}"
+            );
+            format!("{observed}{status}\n")
+        })
+    }
+}
