@@ -9,7 +9,7 @@ exec </dev/null >/dev/console 2>&1
 # attach TAG DIR_BESIDE_THE_ENGINE MOUNT_POINT 9P_CACHE_MODE
 if busybox grep -q hostfs /proc/filesystems; then
 	terminal=/dev/tty1
-	attach() { busybox mount -t hostfs -o "hostfs=$2" none "$3"; }
+	attach() { busybox mount -t hostfs -o "$2" none "$3"; }
 else
 	terminal=/dev/ttyS0
 	attach() { busybox mount -t 9p -o "trans=virtio,msize=512000,cache=$4" "$1" "$3"; }
