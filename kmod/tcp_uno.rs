@@ -50,7 +50,7 @@ mod param {
         k_ppm: bounds(Params::K_PPM),
         /// Scale of the decrease without delay in millionths, 10000 to 1000000 (default 300000)
         gentle_ppm: bounds(Params::GENTLE_PPM),
-        /// Response to a change in marking in millionths, up to 1000000 (default 380000)
+        /// Response to a change in marking in millionths, up to 1000000 (default 420000)
         damping_ppm: bounds(Params::DAMPING_PPM),
     }
 }
@@ -215,6 +215,8 @@ impl Algorithm for Uno {
         let handshake = Ack {
             now_us: sk.now_us() as u32,
             rtt_us: sk.min_rtt_us(),
+            in_flight_bytes: sk.send_queue().receive_window.max(config.mss).into(),
+            limit: Limit::ReceiveWindow,
             ..Ack::default()
         };
         uno.controller.on_ack(&config, &handshake);

@@ -54,7 +54,7 @@ impl Params {
     /// The paper's value.
     pub const GENTLE_PPM: Range = Range::new(10_000, 300_000, 1_000_000);
     /// Near the best for a phantom queue that marks over 0.58 of a BDP.
-    pub const DAMPING_PPM: Range = Range::new(0, 380_000, 1_000_000);
+    pub const DAMPING_PPM: Range = Range::new(0, 420_000, 1_000_000);
 }
 
 impl Default for Params {
@@ -87,7 +87,7 @@ pub struct Config {
 }
 
 /// TCP's largest window.
-const MAX_WINDOW_BYTES: Num = Num(1 << 30);
+pub(super) const MAX_WINDOW_BYTES: Num = Num(1 << 30);
 
 /// Ethernet framing and gap, IPv4, and TCP with timestamps. Pacing leaves room
 /// for them, or a flow at the line rate would queue in its own host.
@@ -113,6 +113,12 @@ impl Config {
     /// The time that the line takes for `packets` full packets.
     pub(super) fn packet_time_us(&self, packets: u64) -> Num {
         self.mss() * packets * 8 / n(self.line_rate_mbps)
+    }
+
+    /// The delay that a sender causes itself with two offloaded bursts, each of
+    /// at most 64 KiB and half a millisecond.
+    pub(super) fn burst_time_us(&self) -> Num {
+        (Num(128 << 10) * 8 / n(self.line_rate_mbps)).min(Num(1_000))
     }
 
     /// The most payload that may be sent in `time_us`, if the line rate is a limit.

@@ -45,6 +45,7 @@ impl Law {
         // there when half of the RTT is queue, so that jitter does not flip it.
         let gentle = fraction(config.params.gentle_ppm).within(Num(1), ONE);
         let queued = (rtt.delay_us() * 2).over(step_us).min(ONE);
+        let queued = queued.times(queued);
         let scale = gentle + (ONE - gentle).times(queued);
         // The pull towards the fair rate grows as 1 / (1 - E). Undoing that keeps
         // many long flows as stable as a few.
@@ -53,10 +54,11 @@ impl Law {
         // 4K / (K + BDP), times the epochs in a step, is 4k × BDP / (K + BDP) with K = k × intra-DC BDP.
         let k = fraction(config.params.k_ppm);
         let speed = speed * step_us * ONE / (step_us * ONE + k * config.epoch_us());
-        let alpha = n(config.params.alpha_ppm) * speed * ONE / (gentle * MILLION / ONE) / ONE;
+        let alpha_bytes =
+            config.bdp(rtt_us) * n(config.params.alpha_ppm) / n(config.params.gentle_ppm);
         Self {
             span,
-            increase: config.bdp(rtt_us) * alpha,
+            increase: alpha_bytes * speed,
             decrease: (k * 4).times(speed),
         }
     }

@@ -10,10 +10,10 @@ const AVERAGE_WINDOW_PART: u64 = 8;
 /// The average covers at least this many packets, as fewer are mostly noise.
 const AVERAGE_MIN_PACKETS: u64 = 16;
 
-/// The most that the damped fraction moves per RTT. A phantom queue on a port
-/// that is not overloaded rises by 0.17 per RTT at most; anything faster is
+/// The most that the damped fraction moves per RTT. A phantom queue moves this
+/// fast when the load is a quarter off its drain rate; anything faster is
 /// noise, or a shallow real queue that flips between empty and full.
-const SLEW_PER_RTT: Num = Num(ONE.0 / 5);
+const SLEW_PER_RTT: Num = Num(ONE.0 * 2 / 5);
 
 /// What one epoch acknowledged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -7,13 +7,16 @@ use super::*;
 
 /// Rounds far below the fair window before the increase speeds up. Marks from a
 /// shallow queue come in bursts a round or two apart.
-pub(super) const QUIET_ROUNDS: u8 = 3;
+const QUIET_ROUNDS: u8 = 2;
 
 /// The most that a step adds beyond what it takes, as parts of the window. The
 /// first fits in a shallow buffer. The second, reached by doubling on a quiet
 /// path, overshoots by little more than the phantom queue's headroom.
 const CAUTIOUS_PART: u64 = 32;
 const BOLD_PART: u64 = 5;
+
+/// The unit of [`Controller::owed`].
+const OWED_PER_PACKET: u64 = 1024;
 
 impl Controller {
     #[inline(never)]
@@ -58,7 +61,7 @@ impl Controller {
             Phase::Steady => self.increase(config, &law) * (GROWTH_ONE / ONE) / law.span,
             Phase::Pause | Phase::Probe => ZERO,
         }
-        .min(GROWTH_ONE)
+        .min(GROWTH_ONE * 4)
         .u32();
     }
 
@@ -76,12 +79,21 @@ impl Controller {
         if !self.marks.are_recent() {
             return GROWTH_ONE;
         }
-        let gap = (self.ramp_target(law) - self.window()).min(self.window());
+        let gap = (self.ramp_target(law) - self.window()).min(self.window() * 2);
         gap.over(self.window() * 2) * GROWTH_ONE / self.marks.unmarked()
+    }
+
+    /// Spreads what the peer allows over more of the RTT. Bursts of it would queue at a busy port.
+    pub(super) fn fit_receive_window(&mut self, ack: &Ack) {
+        if ack.limit == Limit::ReceiveWindow {
+            let ahead = if self.marks.are_recent() { 2 } else { 4 };
+            self.window = n(self.window).min(n(ack.in_flight_bytes) * ahead * ONE).0;
+        }
     }
 
     fn end_ramp_at_fair_window(&mut self, law: &Law, ack: &Ack) {
         let (window, target) = (self.window(), self.ramp_target(law));
+        self.fit_receive_window(ack);
         // A sender that leaves its window unused has not found its share yet.
         if window + window / 8 < target || !self.can_grow() {
             return;
@@ -97,28 +109,27 @@ impl Controller {
             self.owed = 0;
             return;
         }
-        let steps = n(epoch.acked_bytes).over(law.span).min(ONE);
         // Only a marked epoch decreases, but it pays for the unmarked ones before it,
         // or flows with few packets per epoch would get off lightly.
-        let owed = n(self.owed) + (law.decrease * self.marks.average()).times(steps) / ONE;
-        let (mut cut, owed) = if epoch.marked_bytes != 0 {
-            (owed, ZERO)
-        } else {
-            (ZERO, owed)
-        };
-        self.owed = owed.u16();
+        let owed_unit = config.mss() * ONE / OWED_PER_PACKET;
+        let owed = n(self.owed) * owed_unit + n(epoch.acked_bytes) * self.marks.average();
+        let due = if epoch.marked_bytes != 0 { owed } else { ZERO };
+        self.owed = ((owed - due) / owed_unit).u16();
 
         // A phantom queue integrates the excess rate and has no RTT to slow senders with, so
         // long flows oscillate unless they also answer the change in marking.
-        let (rise, fall) = self.marks.slew(steps);
+        let (rise, fall) = self
+            .marks
+            .slew(n(epoch.acked_bytes).over(law.span).min(ONE));
         let damping = fraction(config.params.damping_ppm);
-        cut = (cut + rise.times(damping)).min(ONE / 2);
-        self.grow(n(self.window).times(fall.times(damping)));
+        let window = self.window();
+        self.grow((window * damping).times(fall));
 
-        let is_message =
-            ack.limit == Limit::Application && self.window() <= self.initial_window(config);
+        // An epoch of a long flow takes a few millionths, so this fraction is of ONE squared.
+        let cut = due.min(law.span * ONE) * law.decrease / law.span + rise * damping;
+        let is_message = ack.limit == Limit::Application && window <= self.initial_window(config);
         if !is_message {
-            self.window = n(self.window).times(ONE - cut).0;
+            self.window = (n(self.window) - window.times(cut.min(ONE * ONE / 2))).0;
         }
     }
 

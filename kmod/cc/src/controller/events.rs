@@ -21,15 +21,30 @@ impl Controller {
             .rtt
             .current_us()
             .max(n(ack.rtt_us.unwrap_or(0)).min(self.rtt.current_us() * 2));
-        let is_queued = self.rtt.delay_us() > self.rtt.noise_us(config);
+        let is_queued = self.rtt.delay_us() > self.rtt.noise_us(config).max(config.burst_time_us());
         let is_tiny = self.flags.has(DROPS) && self.window() < config.mss() * INITIAL_PACKETS;
         if !(is_heavy || is_queued || is_tiny) {
             return;
         }
+        let has_answered = self.flags.has(LOST);
         self.flags.set(LOST, true);
         let phase = self.phase();
-        let is_recovering = phase == Phase::Ramp && self.flags.has(DROPS);
+        let is_recovering = phase == Phase::Ramp && (self.flags.has(DROPS) || has_answered);
         if phase == Phase::Pause || is_recovering {
+            return;
+        }
+        let before = self.window();
+        let flight = n(ack.in_flight_bytes)
+            .max(n(self.ceiling_bytes) / 2)
+            .max(config.mss() * 2);
+        if flight * 4 < before {
+            // The window was far from full, so what overflowed was a burst. Slow the bursts down.
+            if !has_answered {
+                let is_bulk = ack.limit != Limit::Application;
+                self.set_window(config, if is_bulk { flight * 2 } else { before / 2 } * ONE);
+                self.start_round(config, ack);
+                self.flags.set(LOST, true);
+            }
             return;
         }
         if self.marks.are_recent() && phase == Phase::Steady {
@@ -41,7 +56,6 @@ impl Controller {
             );
             return;
         }
-        let before = self.window();
         let factor = match phase {
             Phase::Ramp => DEEPEST_CUT,
             _ => self
@@ -50,12 +64,12 @@ impl Controller {
                 .over(rtt_us)
                 .within(DEEPEST_CUT, LIGHTEST_CUT),
         };
-        // A window that was never filled says nothing about the path.
-        let used = before.min(
-            n(ack.in_flight_bytes)
-                .max(n(self.ceiling_bytes) / 2)
-                .max(config.mss() * 2),
-        );
+        // In a ramp the window is ahead of what the path has carried.
+        let used = if ack.limit == Limit::Application {
+            before
+        } else {
+            before.min(flight)
+        };
         self.cut(config, used.times(factor));
         self.loss.on_cut(used, self.window(), config.mss());
         self.flags.set(DROPS | UNDOABLE, !self.marks.are_recent());
@@ -101,7 +115,6 @@ impl Controller {
         }
         let rtt_us = self.rtt.current_us();
         if self.flags.has(DRAINED) {
-            self.flags.set(FIRST_FLIGHT, true);
             self.ceiling_bytes = 0;
             // The round would measure the pause, not the path.
             self.round.excuse();
@@ -114,7 +127,8 @@ impl Controller {
         let decayed = Num(self.window.checked_shr(halvings).unwrap_or(0));
         self.marks = Marks::default();
         self.excess = Excess::default();
-        self.flags.set(DROPS | STANDING | LOST | UNDOABLE, false);
+        self.flags
+            .set(DROPS | STANDING | LOST | UNDOABLE | SETTLED, false);
         self.set_window(
             config,
             decayed.max(n(self.window).min(self.initial_window(config) * ONE)),

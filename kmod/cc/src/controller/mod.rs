@@ -48,7 +48,8 @@ pub struct Ack {
     pub lost_bytes: u32,
     /// An RTT sample. Pass the handshake's, with no bytes, to size the first window.
     pub rtt_us: Option<u32>,
-    /// Bytes in flight before this ACK.
+    /// Bytes in flight before this ACK. With the handshake, the peer's receive window
+    /// if the `limit` is [`Limit::ReceiveWindow`].
     pub in_flight_bytes: u64,
     /// What keeps the sender from sending more. [`Limit::Network`] means that
     /// it has data that the peer has room for.
@@ -74,7 +75,7 @@ pub struct Controller {
     round: Round,
     loss: Loss,
     marks: Marks,
-    /// The fraction of the window that is owed at the next marked epoch.
+    /// The marks that the average expected of unmarked epochs, to be answered at the next marked one.
     owed: u16,
     excess: Excess,
     quick_adapts: u16,
@@ -97,10 +98,11 @@ const LOST: u8 = 1 << 2;
 const UNDOABLE: u8 = 1 << 3;
 /// At the last ACK the application had nothing more to send.
 const DRAINED: u8 = 1 << 4;
-/// Nothing sent since the application's last pause has been acknowledged.
-const FIRST_FLIGHT: u8 = 1 << 5;
+
 /// The probe is for a queue so long that the cut stays if it drains it.
-const BLOATED: u8 = 1 << 6;
+const BLOATED: u8 = 1 << 5;
+/// The window has been near the fair one since the flow last started.
+const SETTLED: u8 = 1 << 6;
 
 /// A byte of window per byte acknowledged. CUBIC's plateau needs 10^-6 of that.
 const GROWTH_ONE: Num = Num(1 << 28);
@@ -123,7 +125,7 @@ impl Controller {
         if let Some(sample_us) = ack.rtt_us {
             let sample_us = sample_us.clamp(1, MAX_RTT_US);
             if !self.rtt.is_known() {
-                self.start(config, ack.now_us, sample_us);
+                self.start(config, ack, sample_us);
             }
             self.rtt.on_sample(sample_us);
         }
@@ -139,7 +141,7 @@ impl Controller {
         if ack.acked_bytes == 0 {
             return;
         }
-        self.flags.set(FIRST_FLIGHT, false);
+
         self.flags.set(DRAINED, ack.limit == Limit::Application);
 
         let marked_bytes = ack.marked_bytes.min(ack.acked_bytes);
@@ -152,13 +154,18 @@ impl Controller {
         }
     }
 
-    fn start(&mut self, config: &Config, now_us: u32, rtt_us: u32) {
+    fn start(&mut self, config: &Config, ack: &Ack, rtt_us: u32) {
+        let now_us = ack.now_us;
         *self = Self::default();
         self.rtt.start(rtt_us);
         self.epoch.start_us = now_us;
         self.round = Round::new(now_us, n(rtt_us), ZERO);
-        self.flags.set(DRAINED | FIRST_FLIGHT, true);
-        self.set_window(config, self.initial_window(config) * ONE);
+        let initial = self.initial_window(config);
+        self.window = (initial * ONE).0;
+        self.fit_receive_window(ack);
+        // Only a first flight that the peer has room for can be a whole message.
+        self.flags.set(DRAINED, self.window() == initial);
+        self.set_window(config, n(self.window));
         self.growth = GROWTH_ONE.u32();
     }
 

@@ -2,6 +2,7 @@
 
 //! What the controller tells its transport, and the operator.
 
+use super::super::config::MAX_WINDOW_BYTES;
 use super::super::diag::{Class, Report};
 use super::super::num::MILLION;
 use super::*;
@@ -12,9 +13,9 @@ const SLACK_PACKETS: u64 = 3;
 /// The part of the window allowed in flight beyond it, for jitter.
 const SLACK_PART: u64 = 16;
 
-/// The flight that follows a pause is paced this many times faster, since
+/// A sender that runs dry is paced this many times faster, since
 /// window / RTT would smear a short message over a whole RTT.
-const FIRST_FLIGHT_GAIN: u64 = 4;
+const MESSAGE_GAIN: u64 = 4;
 /// On a congested path, only this much of the window counts towards that.
 const CONGESTED_BURST_BYTES: Num = Num(64 << 10);
 
@@ -36,7 +37,7 @@ impl Controller {
         if !self.rtt.is_known() {
             return (config.mss() * INITIAL_PACKETS).0;
         }
-        let window = (self.usable_window() / ONE).min(n(u32::MAX));
+        let window = (self.usable_window() / ONE).min(MAX_WINDOW_BYTES);
         (window.max(config.mss()) + window / SLACK_PART + config.mss() * SLACK_PACKETS).0
     }
 
@@ -47,14 +48,14 @@ impl Controller {
             return config.bdp(MILLION).0;
         }
         let mut window = self.usable_window();
-        if self.flags.has(FIRST_FLIGHT) {
+        if self.flags.has(DRAINED) {
             let is_congested = self.marks.are_recent() || self.flags.has(DROPS);
             let burst = if is_congested {
                 window.min(CONGESTED_BURST_BYTES * ONE)
             } else {
-                window
+                window.max(self.initial_window(config) * ONE)
             };
-            window = window.max(burst * FIRST_FLIGHT_GAIN);
+            window = window.max(burst * MESSAGE_GAIN);
         }
         // A million is 64 × 15,625. Taking the 64 from the fraction keeps the product in range.
         let rate = window / (ONE / 64) * (MILLION / 64) / self.rtt.current_us();

@@ -12,6 +12,15 @@ const PROBE_ROUNDS: u8 = 2;
 /// Shorter delays are common from hosts' own scheduling.
 const MIN_BLOAT_US: Num = Num(5_000);
 
+/// The increase speeds up when the fair window is this many times the flow's own. With less,
+/// noise in the marks sets off flows with short RTTs, which then take more than their share.
+const QUIET_RATIO: u64 = 5;
+
+/// A flow whose ramp was cut short ramps again when the marks say that others send this many times faster, if there
+/// are enough marks to believe: every average passes through small values as it decays.
+const STARVED_RATIO: u64 = 6;
+const TRUSTED_MARKING: Num = Num(ONE.0 / 10);
+
 impl Controller {
     pub(super) fn end_round(&mut self, config: &Config, law: &Law, ack: &Ack) {
         let standing = self.rtt.is_standing(config, self.round.min_rtt_us());
@@ -84,10 +93,18 @@ impl Controller {
                 self.start_probe(bloated);
             }
         } else if self.phase() == Phase::Steady {
-            let is_quiet = !standing
-                && !self.flags.has(LOST)
-                && self.can_grow()
-                && law.fair_window(&self.marks) > self.window() * 2
+            let is_clear = !standing && !self.flags.has(LOST) && self.can_grow();
+            let fair = law.fair_window(&self.marks);
+            if fair < self.window() * 2 {
+                self.flags.set(SETTLED, true);
+            }
+            let is_starved =
+                fair > self.window() * STARVED_RATIO && self.marks.average() > TRUSTED_MARKING;
+            if is_clear && is_starved && !self.flags.has(SETTLED) {
+                return self.enter(Phase::Ramp);
+            }
+            let is_quiet = is_clear
+                && fair > self.window() * QUIET_RATIO
                 && (!self.flags.has(DROPS) || self.loss.is_past_plateau());
             self.rounds = if is_quiet {
                 self.rounds.saturating_add(1)

@@ -1,1 +1,192 @@
 // SPDX-License-Identifier: GPL-2.0-only OR MIT
+
+use super::abi::{Stats, AUTO};
+use super::*;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+const TEN_GBIT: u64 = 1_250_000_000;
+
+fn port() -> Settings {
+    Settings::new(&Change {
+        rate: Some(TEN_GBIT),
+        rtt_us: Some(20_000),
+        ..Change::default()
+    })
+    .unwrap()
+}
+
+/// The fraction of packets marked when they find `backlog_bytes`.
+fn marking(backlog_bytes: u64, bytes: u32, segments: u32) -> f64 {
+    let is_marked = |draw: &u32| {
+        Counter {
+            backlog_bytes,
+            ..Counter::default()
+        }
+        .on_arrival(&port(), 0, bytes, segments, draw << 22)
+    };
+    (0..1024).filter(is_marked).count() as f64 / 1024.0
+}
+
+#[test]
+fn size_and_thresholds_follow_rate_times_rtt_until_set() {
+    assert_eq!(
+        (port().size(), port().mark_min(), port().mark_max()),
+        (25_000_000, 500_000, 15_000_000)
+    );
+    let set = port()
+        .with(&Change {
+            mark_min: Some(1_000),
+            ..Change::default()
+        })
+        .unwrap();
+    let longer = set
+        .with(&Change {
+            rtt_us: Some(40_000),
+            ..Change::default()
+        })
+        .unwrap();
+    assert_eq!((longer.mark_min(), longer.mark_max()), (1_000, 30_000_000));
+    assert_eq!(
+        longer
+            .with(&Change {
+                mark_min: Some(AUTO),
+                ..Change::default()
+            })
+            .unwrap()
+            .mark_min(),
+        1_000_000
+    );
+}
+
+#[test]
+fn senseless_settings_are_refused() {
+    assert!(Settings::new(&Change {
+        rate: Some(TEN_GBIT),
+        ..Change::default()
+    })
+    .is_err());
+    let none = Change::default();
+    for change in [
+        Change {
+            rate: Some(0),
+            ..none
+        },
+        Change {
+            rate: Some(u64::MAX),
+            ..none
+        },
+        Change {
+            rtt_us: Some(0),
+            ..none
+        },
+        Change {
+            limit: Some(0),
+            ..none
+        },
+        Change {
+            drain_ppm: Some(1_000_001),
+            ..none
+        },
+        Change {
+            size: Some(0),
+            ..none
+        },
+        Change {
+            mark_min: Some(20_000_000),
+            ..none
+        },
+        Change {
+            mark_max: Some(30_000_000),
+            ..none
+        },
+    ] {
+        assert!(port().with(&change).is_err(), "{change:?}");
+    }
+}
+
+#[test]
+fn marking_is_linear_between_the_thresholds() {
+    for (backlog, expected) in [
+        (0, 0.0),
+        (500_000, 0.0),
+        (4_125_000, 0.25),
+        (11_375_000, 0.75),
+        (15_000_000, 1.0),
+    ] {
+        assert!(
+            (marking(backlog, 1_500, 1) - expected).abs() < 0.002,
+            "{backlog}"
+        );
+    }
+}
+
+#[test]
+fn a_gso_packet_is_marked_as_often_as_its_segments_would_be() {
+    let singly = (0..40)
+        .map(|index| marking(1_000_000 + index * 9_000, 9_000, 1))
+        .sum::<f64>()
+        / 40.0;
+    assert!((marking(1_000_000, 360_000, 40) - singly).abs() < 0.002);
+}
+
+#[test]
+fn only_a_stream_above_the_drain_rate_is_marked() {
+    let marks = |percent: u64| {
+        let (mut counter, gap_ns) = (Counter::default(), 1_200 * 100 / percent);
+        (0..100_000)
+            .filter(|index| counter.on_arrival(&port(), index * gap_ns, 1_500, 1, 0))
+            .count()
+    };
+    assert_eq!(marks(89), 0);
+    assert!(marks(91) > 0);
+}
+
+#[test]
+fn draining_loses_no_fractions_of_a_byte() {
+    let slow = port()
+        .with(&Change {
+            rate: Some(1_000),
+            ..Change::default()
+        })
+        .unwrap();
+    let mut counter = Counter {
+        backlog_bytes: 1_000,
+        ..Counter::default()
+    };
+    let left = (1..=10_000)
+        .map(|step| counter.advance(&slow, step * 100_000))
+        .last();
+    assert_eq!(left, Some(100));
+}
+
+#[test]
+fn stats_survive_encoding_and_later_additions() {
+    let stats = Stats {
+        virtual_backlog_bytes: 1,
+        marks: 2,
+        peak_backlog_bytes: 3,
+    };
+    assert_eq!(
+        Stats::from_bytes(&[&stats.to_bytes()[..], &[9; 8]].concat()),
+        Some(stats)
+    );
+    assert_eq!(Stats::from_bytes(&[0; 23]), None);
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn the_backlog_never_exceeds_the_size(
+        rate in 125..=1_000_000_000_000u64, rtt_us in 1..=10_000_000u32, drain_ppm in 1..=1_000_000u32,
+        arrivals in proptest::collection::vec((any::<u64>(), 0..64u32, any::<[u32; 3]>()), 1..100),
+    ) {
+        let change = Change { rate: Some(rate), rtt_us: Some(rtt_us), drain_ppm: Some(drain_ppm), ..Change::default() };
+        let (settings, mut counter) = (Settings::new(&change).unwrap(), Counter::default());
+        for (time, shift, [bytes, segments, random]) in arrivals {
+            counter.on_arrival(&settings, time >> shift, bytes, segments % 100, random);
+            prop_assert!(counter.backlog_bytes <= settings.size());
+        }
+    }
+}
