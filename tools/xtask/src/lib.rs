@@ -4,7 +4,7 @@
 //! metadata, User-Mode Linux) is made on first use and kept in a cache outside
 //! the checkout, so [`vm::Guest`] works on a fresh machine.
 
-mod cache;
+pub mod cache;
 pub mod checks;
 pub mod host;
 pub mod kernel;

@@ -10,8 +10,8 @@ use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{self, Child, Command, Stdio};
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -38,6 +38,7 @@ pub struct Machine {
     boot: Option<Command>,
     process: Option<(Child, mpsc::Sender<()>)>,
     jobs: u32,
+    stop: Arc<AtomicBool>,
 }
 
 impl Machine {
@@ -67,6 +68,7 @@ impl Machine {
             boot: None,
             process: None,
             jobs: 0,
+            stop: Arc::default(),
         };
         let layer = machine.dir.join("layer");
         payload::assemble(&kernel, &layer)?;
@@ -84,6 +86,11 @@ impl Machine {
         )?;
         machine.boot = Some(engine::command(guest, &kernel, &machine.dir, &shares)?);
         Ok(machine)
+    }
+
+    /// A flag by which another thread can give up on the running command.
+    pub fn stopper(&self) -> Arc<AtomicBool> {
+        Arc::clone(&self.stop)
     }
 
     /// Sets the time limit for the commands to come.
@@ -132,6 +139,7 @@ impl Machine {
                 });
             }
             let problem = match self.guest.timeout {
+                _ if self.stop.load(Ordering::Relaxed) => "the guest was stopped".into(),
                 _ if ended => "the guest ended before its command did".into(),
                 Some(limit) if start.elapsed() > limit => {
                     let stage = if console::is_ready(&self.console()) {
