@@ -1,0 +1,93 @@
+//! The things compared: a congestion control inside, one between, and the switches' queue.
+
+use serde::Deserialize;
+use std::fmt;
+use std::str::FromStr;
+
+/// The name that stands for UnoRC under the shim, in place of a kernel algorithm.
+pub const SHIM: &str = "shim";
+
+/// What a switch port does as it fills.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Queue {
+    /// Marks from a virtual queue.
+    Phantom,
+    /// Marks with a probability that rises from 25% to 75% of the buffer.
+    Red,
+    /// Marks everything above a low threshold.
+    Step,
+    /// Never marks.
+    Fifo,
+}
+
+/// `INTRA[+INTER][/QUEUE]`, such as `uno`, `dctcp+bbr` or `uno/red`.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Algorithm {
+    name: String,
+    /// For flows inside a datacenter.
+    pub intra: String,
+    /// For flows between datacenters.
+    pub inter: String,
+    /// The queue, if the name gives one.
+    pub queue: Option<Queue>,
+}
+
+impl Algorithm {
+    /// The queue that suits it best.
+    pub fn best_queue(&self) -> Queue {
+        match self.intra.as_str() {
+            "uno" | SHIM => Queue::Phantom,
+            _ => Queue::Red,
+        }
+    }
+}
+
+/// Whether the kernel could have an algorithm of this name.
+pub fn is_name(name: &str) -> bool {
+    (1..16).contains(&name.len())
+        && name
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+}
+
+impl FromStr for Algorithm {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let (controls, queue) = name
+            .split_once('/')
+            .map_or((name, None), |(controls, queue)| (controls, Some(queue)));
+        let (intra, inter) = controls.split_once('+').unwrap_or((controls, controls));
+        if !is_name(intra) || !is_name(inter) {
+            return Err(format!(
+                "{name:?} is not an algorithm: write it like uno, dctcp+bbr or uno/red"
+            ));
+        }
+        let queue = queue
+            .map(|queue| toml::Value::from(queue).try_into::<Queue>())
+            .transpose();
+        let queue = queue.map_err(|error| format!("the queue of {name:?}: {}", error.message()))?;
+        Ok(Self {
+            name: name.into(),
+            intra: intra.into(),
+            inter: inter.into(),
+            queue,
+        })
+    }
+}
+
+impl TryFrom<String> for Algorithm {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        name.parse()
+    }
+}
+
+impl fmt::Display for Algorithm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
+}

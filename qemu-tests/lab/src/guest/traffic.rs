@@ -1,0 +1,251 @@
+//! The one loop that drives every flow. It only ever sleeps: spinning would stop a virtual clock.
+
+use super::connection::Connection;
+use super::diag;
+use super::nodes::{self, Nodes};
+use super::probe::Prober;
+use super::sys::{self, Poller};
+use crate::job::{Job, Record, Step};
+use anyhow::{Result, ensure};
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::fs::File;
+use std::io;
+use std::process::Child;
+use std::time::Instant;
+
+/// How long the early handshakes may take: enough for a lossy link to lose several SYNs.
+const HANDSHAKE_LIMIT_NS: u64 = 60_000_000_000;
+/// Progress is noted after this many wake-ups, because a guest cannot see the host's clock.
+const WAKES_PER_NOTE: u64 = 500;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Event {
+    Command(usize),
+    Sample,
+    Connect(usize),
+    Write(usize, u64),
+    Stop(usize),
+    Probe,
+    Limit,
+}
+
+struct Traffic<'a> {
+    job: &'a Job,
+    nodes: &'a Nodes,
+    poller: Poller,
+    zeros: File,
+    connections: Vec<Connection<'a>>,
+    running: usize,
+    prober: Option<Prober>,
+    agenda: BinaryHeap<Reverse<(u64, Event)>>,
+    commands: Vec<(&'a Step, Child)>,
+    start: Instant,
+    record: Record,
+}
+
+/// Runs the job's flows to their end.
+pub fn run(job: &Job, nodes: &Nodes, note: &dyn Fn(String)) -> Result<Record> {
+    let mut traffic = Traffic {
+        job,
+        nodes,
+        poller: Poller::new()?,
+        zeros: sys::zeros()?,
+        connections: Vec::new(),
+        running: job.flows.len(),
+        prober: job
+            .probe
+            .as_ref()
+            .map(|probe| Prober::new(probe, nodes))
+            .transpose()?,
+        agenda: agenda(job).into_iter().map(Reverse).collect(),
+        commands: Vec::new(),
+        start: Instant::now(),
+        record: Record::default(),
+    };
+    if let Some(flow) = job.flows.first().filter(|_| job.trace) {
+        // The first question makes the kernel load modules, which must not happen in mid-run.
+        diag::report(&diag::open()?, flow)?;
+    }
+    note("connecting".into());
+    traffic.connect_early()?;
+    traffic.drive(note)?;
+    for (step, child) in traffic.commands {
+        let output = nodes::finish(step, child)?;
+        traffic
+            .record
+            .outputs
+            .extend(step.keep.clone().map(|label| (label, output)));
+    }
+    traffic
+        .record
+        .probes
+        .extend(traffic.prober.iter().flat_map(Prober::collect));
+    traffic.record.flows = traffic
+        .connections
+        .into_iter()
+        .map(|connection| connection.record)
+        .collect();
+    Ok(traffic.record)
+}
+
+fn agenda(job: &Job) -> Vec<(u64, Event)> {
+    let mut events = vec![
+        (0, Event::Sample),
+        (0, Event::Probe),
+        (job.limit_ns, Event::Limit),
+    ];
+    events.extend(
+        job.timed
+            .iter()
+            .enumerate()
+            .map(|(index, (at_ns, _))| (*at_ns, Event::Command(index))),
+    );
+    for (index, flow) in job.flows.iter().enumerate() {
+        events.extend(flow.connect_ns.map(|at_ns| (at_ns, Event::Connect(index))));
+        events.extend(
+            flow.messages
+                .iter()
+                .map(|message| (message.at_ns, Event::Write(index, message.bytes))),
+        );
+        events.extend(flow.stop_ns.map(|at_ns| (at_ns, Event::Stop(index))));
+    }
+    events
+}
+
+fn since(start: Instant) -> u64 {
+    start.elapsed().as_nanos() as u64
+}
+
+impl Traffic<'_> {
+    fn connect_early(&mut self) -> Result<()> {
+        let mut waiting = 0;
+        for (index, flow) in self.job.flows.iter().enumerate() {
+            let mut connection =
+                Connection::listen(flow, 2 * index as u64, self.nodes, &self.poller)?;
+            if flow.connect_ns.is_none() {
+                connection.connect(self.nodes, &self.poller, self.job.trace)?;
+                waiting += 1;
+            }
+            self.connections.push(connection);
+        }
+        self.poller.wake_after(HANDSHAKE_LIMIT_NS)?;
+        while waiting > 0 {
+            for token in self.poller.wait()? {
+                ensure!(token != Poller::TIMER, "{waiting} connections never opened");
+                let connection = &mut self.connections[token as usize / 2];
+                if token % 2 == 1 && !connection.is_open() {
+                    connection.accept(self.nodes, &self.poller)?;
+                    waiting -= usize::from(connection.is_open());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn drive(&mut self, note: &dyn Fn(String)) -> Result<()> {
+        self.start = Instant::now();
+        self.keep_appointments()?;
+        let mut wakes = 0;
+        while self.running > 0 {
+            if wakes % WAKES_PER_NOTE == 0 {
+                let seconds = self.start.elapsed().as_secs_f64();
+                note(format!(
+                    "at {seconds:.3} s, {} of {} flows to go",
+                    self.running,
+                    self.connections.len()
+                ));
+            }
+            wakes += 1;
+            for token in self.poller.wait()? {
+                let index = token as usize / 2;
+                match token {
+                    Poller::TIMER => self.keep_appointments()?,
+                    _ if token % 2 == 0 => self.send(index, 0)?,
+                    _ => {
+                        let (connection, start) = (&mut self.connections[index], self.start);
+                        connection.accept(self.nodes, &self.poller)?;
+                        let result = connection.receive(|| since(start));
+                        self.settle(index, result)?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Does all that is due, and sets the timer for the rest.
+    fn keep_appointments(&mut self) -> Result<()> {
+        while let Some(&Reverse((at_ns, event))) = self.agenda.peek().filter(|_| self.running > 0) {
+            let now_ns = since(self.start);
+            if at_ns > now_ns {
+                return Ok(self.poller.wake_after(at_ns - now_ns)?);
+            }
+            self.agenda.pop();
+            self.record.late_ns = self.record.late_ns.max(now_ns - at_ns);
+            match event {
+                Event::Command(index) => {
+                    let step = &self.job.timed[index].1;
+                    self.commands.push((step, self.nodes.start(step)?));
+                }
+                Event::Sample => {
+                    self.sample()?;
+                    self.record
+                        .probes
+                        .extend(self.prober.iter().flat_map(Prober::collect));
+                    let next_ns = (since(self.start) + 1).next_multiple_of(self.job.sample_ns);
+                    self.agenda.push(Reverse((next_ns, event)));
+                }
+                Event::Connect(index) => {
+                    self.connections[index].connect(self.nodes, &self.poller, self.job.trace)?
+                }
+                Event::Write(index, bytes) => self.send(index, bytes)?,
+                Event::Stop(index) => self.end(index)?,
+                Event::Probe => {
+                    if let Some(prober) = &mut self.prober {
+                        self.agenda.push(Reverse((prober.send(now_ns)?, event)));
+                    }
+                }
+                Event::Limit => {
+                    (0..self.connections.len()).try_for_each(|index| self.end(index))?
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, index: usize, bytes: u64) -> Result<()> {
+        let result = self.connections[index].send(bytes, &self.zeros);
+        self.settle(index, result)
+    }
+
+    /// Ends a flow that is complete or has failed. A failed flow is a result, and the others go on.
+    fn settle(&mut self, index: usize, result: io::Result<()>) -> Result<()> {
+        let connection = &mut self.connections[index];
+        match result {
+            Err(error) => connection.record.error = Some(error.to_string()),
+            Ok(()) if !connection.is_complete() => return Ok(()),
+            Ok(()) => {}
+        }
+        self.end(index)
+    }
+
+    fn end(&mut self, index: usize) -> Result<()> {
+        if !self.connections[index].has_ended() {
+            if self.job.flows[index].sampled {
+                self.sample()?;
+            }
+            self.connections[index].end()?;
+            self.running -= 1;
+            self.record.end_ns = since(self.start);
+        }
+        Ok(())
+    }
+
+    fn sample(&mut self) -> io::Result<()> {
+        let now_ns = since(self.start);
+        self.connections
+            .iter_mut()
+            .try_for_each(|connection| connection.sample(now_ns))
+    }
+}

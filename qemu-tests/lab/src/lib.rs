@@ -1,0 +1,25 @@
+//! The lab: congestion experiments on real TCP, in virtual time.
+//!
+//! ```text
+//! scenario ─ plan ─► job ─ runner ─► guest ─► record ─ run ─ metrics ─► experiment ─► report, plot
+//! ```
+//!
+//! Only [`runner`] starts guests, and only [`guest`] touches a network.
+
+pub mod algorithm;
+pub mod cdf;
+mod cost;
+pub mod demo;
+pub mod experiment;
+pub mod guest;
+pub mod job;
+pub mod metrics;
+pub mod plan;
+pub mod plot;
+pub mod report;
+pub mod run;
+pub mod runner;
+pub mod scenario;
+pub mod stats;
+pub mod target;
+mod tcp_info;

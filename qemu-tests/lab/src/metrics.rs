@@ -1,0 +1,346 @@
+//! The figures that a run yields. Infinity stands for something that never happened.
+
+use crate::cost;
+use crate::run::{Completion, Run, delivered, end_ns};
+use crate::stats::{jain, mean, percentile};
+use serde::Deserialize;
+use std::str::FromStr;
+
+/// A flow has its fair share when it is this near to it.
+const FAIR_WITHIN: f64 = 0.2;
+/// A rate is judged over this many long RTTs, which evens out a window's sawtooth.
+const FAIR_WINDOW_RTTS: u64 = 4;
+/// A share counts once it has held this long, so that passing through it does not.
+const FAIR_HOLD_RTTS: u64 = 20;
+/// A link is full again at this share of its rate.
+const REFILLED: f64 = 0.85;
+/// What counts as an RPC.
+const RPC_BYTES: u64 = 16 << 10;
+
+macro_rules! metrics {
+    ($($(#[$doc:meta])* $variant:ident $name:literal $digits:literal,)*) => {
+        /// A figure.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+        #[serde(try_from = "String")]
+        pub enum Metric { $($(#[$doc])* $variant,)* }
+
+        /// Each figure's name, and the decimals worth printing.
+        const METRICS: &[(Metric, &str, usize)] = &[$((Metric::$variant, $name, $digits)),*];
+    };
+}
+
+metrics! {
+    /// Jain's index over the bytes delivered while all flows ran.
+    Jain "jain" 3,
+    /// The share of the receiver's port that they used in that time.
+    Utilisation "utilisation" 3,
+    /// The smallest flow's share of the port in that time.
+    MinShare "min_share" 3,
+    /// Their payload's rate in that time.
+    GoodputGbit "goodput_gbit" 2,
+    /// The last finish, over the time of all bytes at the port's rate.
+    FinishRatio "finish_ratio" 3,
+    /// Long RTTs until the last flow to start holds its fair share.
+    ConvergeRtts "converge_rtts" 0,
+    /// Long RTTs from the first flow's end until the rest fill the port.
+    RefillRtts "refill_rtts" 0,
+    /// The median wait at the receiver's port.
+    QueueP50Us "queue_p50_us" 0,
+    /// Its 99th percentile.
+    QueueP99Us "queue_p99_us" 0,
+    /// Marked packets, per hundred data segments.
+    MarksPct "marks_pct" 1,
+    /// Packets dropped by queues, per hundred data segments.
+    DropsPct "drops_pct" 2,
+    /// Segments sent again, per hundred.
+    RetransmitsPct "retransmits_pct" 2,
+    /// The mean completion time.
+    MeanFctMs "mean_fct_ms" 2,
+    /// Its 99th percentile.
+    P99FctMs "p99_fct_ms" 2,
+    /// The mean of intra-DC flows.
+    IntraMeanMs "intra_mean_ms" 2,
+    /// Their 99th percentile.
+    IntraP99Ms "intra_p99_ms" 2,
+    /// The mean of inter-DC flows.
+    InterMeanMs "inter_mean_ms" 1,
+    /// Their 99th percentile.
+    InterP99Ms "inter_p99_ms" 1,
+    /// The mean of completion time over ideal.
+    MeanSlowdown "mean_slowdown" 2,
+    /// Its 99th percentile.
+    P99Slowdown "p99_slowdown" 2,
+    /// The mean completion time of flows under 16 KiB.
+    RpcMeanUs "rpc_mean_us" 0,
+    /// Its 99th percentile.
+    RpcP99Us "rpc_p99_us" 0,
+    /// That percentile, over the same without the groups of flows.
+    RpcP99VsEmpty "rpc_p99_vs_empty" 2,
+    /// The senders' instructions in `tcp_ack`, per acknowledged segment.
+    AckInstructions "ack_instructions" 0,
+    /// The whole guest's instructions, per acknowledged segment.
+    GuestInstructions "guest_instructions" 0,
+}
+
+impl Metric {
+    /// Its name in scenarios, tables and JSON.
+    pub fn name(self) -> &'static str {
+        METRICS[self as usize].1
+    }
+
+    /// A value as the table shows it.
+    pub fn format(self, value: f64) -> String {
+        if value.is_finite() {
+            format!("{value:.*}", METRICS[self as usize].2)
+        } else {
+            "never".into()
+        }
+    }
+
+    /// The figure, if the run has the traffic for it. `empty` is the same run without its groups of flows.
+    pub fn measure(self, run: &Run, empty: Option<&Run>) -> Option<f64> {
+        let times = |unit_ns: f64, keep: fn(&Completion) -> bool| -> Vec<f64> {
+            run.completions()
+                .into_iter()
+                .filter(keep)
+                .map(|completion| completion.time_ns / unit_ns)
+                .collect()
+        };
+        let slowdowns = || -> Vec<f64> {
+            run.completions()
+                .iter()
+                .map(|done| done.time_ns / done.ideal_ns)
+                .collect()
+        };
+        let retransmits = || {
+            run.record
+                .flows
+                .iter()
+                .map(|flow| flow.retransmits as f64)
+                .sum::<f64>()
+        };
+        let percent = |count: f64| Some(100.0 * count.abs() / run.segments().max(1.0));
+        match self {
+            Self::Jain => jain(&shares(run)?),
+            Self::Utilisation => Some(shares(run)?.iter().sum()),
+            Self::MinShare => percentile(&shares(run)?, 0.0),
+            Self::GoodputGbit => Some(shares(run)?.iter().sum::<f64>() * 8.0 / run.wire_ns(1.0)),
+            Self::FinishRatio => finish_ratio(run),
+            Self::ConvergeRtts => converge_rtts(run),
+            Self::RefillRtts => refill_rtts(run),
+            Self::QueueP50Us => Some(percentile(&run.queueing_ns(), 0.5)? / 1e3),
+            Self::QueueP99Us => Some(percentile(&run.queueing_ns(), 0.99)? / 1e3),
+            Self::MarksPct => percent(run.marks()),
+            Self::DropsPct => percent(run.drops()),
+            Self::RetransmitsPct => percent(retransmits()),
+            Self::MeanFctMs => mean(&times(1e6, |_| true)),
+            Self::P99FctMs => percentile(&times(1e6, |_| true), 0.99),
+            Self::IntraMeanMs => mean(&times(1e6, |done| !done.inter)),
+            Self::IntraP99Ms => percentile(&times(1e6, |done| !done.inter), 0.99),
+            Self::InterMeanMs => mean(&times(1e6, |done| done.inter)),
+            Self::InterP99Ms => percentile(&times(1e6, |done| done.inter), 0.99),
+            Self::MeanSlowdown => mean(&slowdowns()),
+            Self::P99Slowdown => percentile(&slowdowns(), 0.99),
+            Self::RpcMeanUs => mean(&times(1e3, |done| done.bytes < RPC_BYTES)),
+            Self::RpcP99Us => percentile(&times(1e3, |done| done.bytes < RPC_BYTES), 0.99),
+            Self::RpcP99VsEmpty => {
+                Some(Self::RpcP99Us.measure(run, None)? / Self::RpcP99Us.measure(empty?, None)?)
+            }
+            Self::AckInstructions => {
+                Some(cost::ack_instructions(&run.record)? / (run.segments() - retransmits()))
+            }
+            Self::GuestInstructions => {
+                Some(cost::guest_instructions(&run.record)? / (run.segments() - retransmits()))
+            }
+        }
+    }
+}
+
+impl FromStr for Metric {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        METRICS
+            .iter()
+            .find(|known| known.1 == name)
+            .map(|known| known.0)
+            .ok_or_else(|| {
+                let names: Vec<_> = METRICS.iter().map(|known| known.1).collect();
+                format!(
+                    "unknown figure `{name}`, expected one of {}",
+                    names.join(", ")
+                )
+            })
+    }
+}
+
+impl TryFrom<String> for Metric {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        name.parse()
+    }
+}
+
+/// Each flow's share of the receiver's port during a span of time.
+fn shares_in(run: &Run, span_ns: (u64, u64)) -> Vec<f64> {
+    run.bulk()
+        .map(|(_, flow)| run.wire_ns(delivered(flow, span_ns)) / (span_ns.1 - span_ns.0) as f64)
+        .collect()
+}
+
+fn shares(run: &Run) -> Option<Vec<f64>> {
+    Some(shares_in(run, run.contest_ns()?))
+}
+
+fn finish_ratio(run: &Run) -> Option<f64> {
+    let sized = run.bulk().filter(|(flow, _)| !flow.is_endless());
+    let start_ns = sized.clone().map(|(flow, _)| flow.start_ns()).min()?;
+    let one_way_ns = sized.clone().map(|(flow, _)| flow.rtt_ns / 2).min()?;
+    let bytes = sized
+        .clone()
+        .flat_map(|(flow, _)| &flow.messages[flow.warmups..])
+        .map(|message| message.bytes as f64)
+        .sum();
+    let ends = sized.map(|(flow, record)| {
+        record
+            .arrivals_ns
+            .get(flow.messages.len() - 1)
+            .map_or(f64::INFINITY, |at_ns| *at_ns as f64)
+    });
+    Some((ends.fold(0.0, f64::max) - start_ns as f64) / (one_way_ns as f64 + run.wire_ns(bytes)))
+}
+
+fn converge_rtts(run: &Run) -> Option<f64> {
+    let (start_ns, end_ns) = run.contest_ns()?;
+    let joiner = run
+        .bulk()
+        .position(|(flow, _)| flow.start_ns() == start_ns)?;
+    let rtt_ns = run.plan.long_rtt_ns;
+    let is_fair = |rtts: u64| {
+        let shares = shares_in(
+            run,
+            (
+                start_ns + (rtts - FAIR_WINDOW_RTTS) * rtt_ns,
+                start_ns + rtts * rtt_ns,
+            ),
+        );
+        mean(&shares).is_some_and(|fair| (shares[joiner] / fair - 1.0).abs() <= FAIR_WITHIN)
+    };
+    let last = ((end_ns - start_ns) / rtt_ns).saturating_sub(FAIR_HOLD_RTTS);
+    let first = (FAIR_WINDOW_RTTS..=last).find(|rtts| (*rtts..=rtts + FAIR_HOLD_RTTS).all(is_fair));
+    Some(first.map_or(f64::INFINITY, |rtts| rtts as f64))
+}
+
+fn refill_rtts(run: &Run) -> Option<f64> {
+    let (_, left_ns) = run.contest_ns()?;
+    let last_ns = run.bulk().map(|(_, flow)| end_ns(flow)).max()?;
+    let rtt_ns = run.plan.long_rtt_ns;
+    let is_full = |rtts: &u64| {
+        shares_in(
+            run,
+            (left_ns + (rtts - 1) * rtt_ns, left_ns + rtts * rtt_ns),
+        )
+        .iter()
+        .sum::<f64>()
+            >= REFILLED
+    };
+    Some(
+        (1..=(last_ns - left_ns) / rtt_ns)
+            .find(is_full)
+            .map_or(f64::INFINITY, |rtts| rtts as f64),
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::job::{FlowRecord, Record};
+    use crate::plan::Plan;
+    use crate::scenario::Source;
+
+    const RTT_NS: u64 = 20_000_000;
+
+    /// Two endless flows, whose shares of the port in each long RTT are given.
+    fn run(flows: &str, shares: [&dyn Fn(u64) -> Option<f64>; 2]) -> Run {
+        let source = Source::new("s", &format!("algorithms = ['cubic']\n{flows}"));
+        let scenario = source.load(&[]).unwrap();
+        let plan = Plan::new(&source, &scenario, &scenario.algorithms[0], 1, false).unwrap();
+        let mut run = Run {
+            plan,
+            record: Record::default(),
+        };
+        let per_rtt = RTT_NS as f64 / run.wire_ns(1.0);
+        for share in shares {
+            let mut progress = vec![(0, 0)];
+            for (rtt, share) in (0..100).map_while(|rtt| Some((rtt, share(rtt)?))) {
+                progress.push((
+                    (rtt + 1) * RTT_NS,
+                    progress[rtt as usize].1 + (share * per_rtt) as u64,
+                ));
+            }
+            run.record.flows.push(FlowRecord {
+                progress,
+                ..FlowRecord::default()
+            });
+        }
+        run
+    }
+
+    const JOIN: &str = "flows.a = { stop = '2s' }\nflows.b = { start = '200ms', stop = '2s' }";
+    const LEAVE: &str = "flows.a = { stop = '1s' }\nflows.b = { stop = '2s' }";
+
+    #[test]
+    fn passing_through_the_fair_share_is_not_converging() {
+        let joiner = |rtt| {
+            Some(if (15..25).contains(&rtt) || rtt >= 50 {
+                0.45
+            } else {
+                0.0
+            })
+        };
+        assert_eq!(
+            Metric::ConvergeRtts.measure(&run(JOIN, [&|_| Some(0.45), &joiner]), None),
+            Some(43.0)
+        );
+        let starved = run(JOIN, [&|_| Some(0.8), &|_| Some(0.1)]);
+        assert_eq!(
+            Metric::ConvergeRtts.measure(&starved, None),
+            Some(f64::INFINITY)
+        );
+    }
+
+    #[test]
+    fn shares_count_until_the_first_flow_ends_and_refilling_from_then() {
+        let run = run(
+            LEAVE,
+            [&|rtt| (rtt < 50).then_some(0.6), &|rtt| {
+                Some(if rtt < 57 { 0.2 } else { 0.9 })
+            }],
+        );
+        for (metric, expected) in [
+            (Metric::Jain, 0.8),
+            (Metric::Utilisation, 0.8),
+            (Metric::MinShare, 0.2),
+            (Metric::RefillRtts, 8.0),
+        ] {
+            let measured = metric.measure(&run, None).unwrap();
+            assert!(
+                (measured - expected).abs() < 1e-3,
+                "{metric:?} is {measured}"
+            );
+        }
+    }
+
+    #[test]
+    fn an_unfinished_flow_never_looks_fast() {
+        let run = run(
+            "flows.a = { count = 2, size = '1GiB' }",
+            [&|_| Some(0.1), &|_| Some(0.1)],
+        );
+        assert_eq!(
+            [Metric::FinishRatio, Metric::MeanFctMs].map(|metric| metric.measure(&run, None)),
+            [Some(f64::INFINITY); 2]
+        );
+    }
+}

@@ -1,0 +1,78 @@
+//! What a scenario must satisfy beyond its syntax.
+
+use super::{Flows, Path, Scenario, Topology};
+use crate::algorithm;
+
+/// The key at fault, with dots between its parts, and what is wrong with it.
+pub type Problem = (String, &'static str);
+
+/// The first rule that does not hold, as a problem with that key of `table`.
+fn first(table: &str, rules: &[(bool, &str, &'static str)]) -> Result<(), Problem> {
+    rules
+        .iter()
+        .find(|rule| !rule.0)
+        .map_or(Ok(()), |(_, key, why)| Err((format!("{table}{key}"), why)))
+}
+
+#[rustfmt::skip]
+pub fn check(scenario: &Scenario) -> Result<(), Problem> {
+    let network = &scenario.network;
+    let has_flows = scenario.flows.values().any(|flows| flows.count != Some(0));
+    let engine = scenario.engine.as_deref().unwrap_or("uml");
+    first("", &[
+        (!scenario.algorithms.is_empty(), "algorithms", "name at least one"),
+        (["uml", "qemu", "qemu-icount"].contains(&engine), "engine", "must be uml, qemu or qemu-icount"),
+        (has_flows || !scenario.workloads.is_empty(), "flows", "there is no traffic: add [flows.NAME] or [workloads.NAME]"),
+        (scenario.sample.is_none_or(|sample| sample.0 >= 10_000), "sample", "must be at least 10us"),
+    ])?;
+    let buffers = 4 * network.mtu.min(9000)..=1 << 30;
+    first("network.", &[
+        ([2, 4, 6, 8].contains(&network.arity), "arity", "must be 2, 4, 6 or 8"),
+        ((576..=9000).contains(&network.mtu), "mtu", "must be from 576 to 9000"),
+        (network.intra_rtt.0 >= 2_000, "intra_rtt", "must be at least 2us"),
+        (network.inter_rtt > network.intra_rtt, "inter_rtt", "must be longer than intra_rtt"),
+        (buffers.contains(&network.buffer.0), "buffer", "must be from four packets to 1GiB"),
+        (network.wan_buffer.is_none_or(|size| buffers.contains(&size.0)), "wan_buffer", "must be from four packets to 1GiB"),
+        ((1..=64).contains(&network.wan_links()), "wan_links", "must be from 1 to 64"),
+        (network.bottleneck.is_none() || network.topology == Topology::Star, "bottleneck", "only a star has one"),
+        (network.tcp_ecn <= 5, "tcp_ecn", "must be from 0 to 5"),
+    ])?;
+    for (name, flows) in &scenario.flows {
+        check_flows(scenario, &format!("flows.{name}."), flows)?;
+    }
+    for (name, workload) in &scenario.workloads {
+        first(&format!("workloads.{name}."), &[
+            (workload.path != Path::Permutation, "path", "must be intra or inter"),
+            (workload.load.0 > 0, "load", "must be above zero"),
+            (workload.scale.is_none_or(|scale| scale.0 > 0), "scale", "must be above zero"),
+            (workload.stop > workload.start, "stop", "must come after start"),
+        ])?;
+    }
+    for (name, fault) in &scenario.faults {
+        let is_link = fault.link.is_none_or(|link| link < network.wan_links());
+        first(&format!("faults.{name}."), &[
+            (is_link, "link", "no such link: they count from 0 to wan_links - 1"),
+            (!fault.busiest || fault.link.is_none(), "busiest", "give this or a link, not both"),
+        ])?;
+    }
+    Ok(())
+}
+
+#[rustfmt::skip]
+fn check_flows(scenario: &Scenario, table: &str, flows: &Flows) -> Result<(), Problem> {
+    let network = &scenario.network;
+    let is_far_in_star = network.topology == Topology::Star && flows.path == Path::Inter;
+    let is_permutation = flows.path == Path::Permutation;
+    first(table, &[
+        (flows.count.is_none_or(|count| count <= 250), "count", "must be at most 250"),
+        (!is_permutation || network.topology == Topology::FatTrees, "path", "a permutation needs fat trees"),
+        (flows.size.is_some() || flows.stop.is_some(), "size", "give a size, or a time to stop"),
+        (flows.stop.is_none_or(|stop| stop > flows.start), "stop", "must come after start"),
+        (flows.rtt.is_none() || is_far_in_star, "rtt", "only a star's inter-DC flows can have their own"),
+        (flows.rtt.is_none_or(|rtt| rtt > network.intra_rtt), "rtt", "must be longer than intra_rtt"),
+        (flows.repeat.is_none_or(|repeat| repeat.count > 0 && flows.size.is_some()), "repeat", "needs a size and a count above zero"),
+        (flows.warmup.is_none() || !flows.handshake, "warmup", "cannot come before the handshake"),
+        (flows.warmup.is_none_or(|warmup| u64::from(warmup.count) * warmup.every.0 <= flows.start.0), "warmup", "must end before start"),
+        (flows.algorithm.as_deref().is_none_or(algorithm::is_name), "algorithm", "must be one kernel algorithm, such as cubic"),
+    ])
+}
