@@ -17,7 +17,7 @@ const KERNEL_PACKAGES: &str = "linux-image-amd64 linux-headers-amd64 linux-sourc
 
 const PACKAGES: &str = "\
     rustc rust-src rust-clippy rustfmt bindgen build-essential flex bison bc libelf-dev libssl-dev \
-    libdw-dev pahole xz-utils zstd cpio kmod qemu-system-x86 busybox-static \
+    libdw-dev pahole xz-utils zstd cpio kmod dkms qemu-system-x86 busybox-static \
     iproute2 iputils-ping ethtool nftables tcpdump procps util-linux mount strace python3 \
     iperf3 curl nginx-light openssh-server openssh-client rsync redis-server redis-tools \
     openmpi-bin python3-mpi4py kcptun libjemalloc2";
