@@ -8,24 +8,22 @@ use std::process::Stdio;
 use std::sync::Mutex;
 use std::{fs, io};
 
-/// Each package's directory and name, the file that it builds, and where that is installed.
-const PROGRAMS: [(&str, &str, &str, &str); 3] = [
-    ("tools/uno", "uno", "uno", "usr/bin"),
-    ("shim/relay", "uno-relay", "uno-relay", "usr/bin"),
-    ("shim/preload", "uno-shim", "libuno_shim.so", "usr/lib"),
+/// Each package, the file that it builds, and where that is installed.
+const PROGRAMS: [(&str, &str, &str); 3] = [
+    ("uno", "uno", "usr/bin"),
+    ("uno-relay", "uno-relay", "usr/bin"),
+    ("uno-shim", "libuno_shim.so", "usr/lib"),
 ];
 
 /// Fills `root`, the layer that a guest sees over the sysroot.
 pub fn assemble(kernel: &Kernel, root: &Path) -> Result<()> {
     modules::install(kernel, root)?;
     build_programs()?;
-    for (source, _, file, dir) in PROGRAMS {
-        if host::checkout().join(source).join("Cargo.toml").exists() {
-            add(
-                &host::target_dir().join("debug").join(file),
-                &root.join(dir).join(file),
-            )?;
-        }
+    for (_, file, dir) in PROGRAMS {
+        add(
+            &host::target_dir().join("debug").join(file),
+            &root.join(dir).join(file),
+        )?;
     }
     Ok(())
 }
@@ -46,11 +44,9 @@ fn build_programs() -> Result<()> {
         .unwrap_or_else(|poisoned| poisoned.into_inner());
     if !*built {
         let mut cargo = host::cargo();
-        cargo.args(["build", "--package", "uno-cc"]);
-        for (source, package, ..) in PROGRAMS {
-            if host::checkout().join(source).join("Cargo.toml").exists() {
-                cargo.args(["--package", package]);
-            }
+        cargo.arg("build");
+        for (package, ..) in PROGRAMS {
+            cargo.args(["--package", package]);
         }
         host::run(cargo.stdin(Stdio::null()).stdout(io::stderr()))
             .context("cannot build the guest's programs")?;
