@@ -38,7 +38,7 @@ metrics! {
     MinShare "min_share" 3,
     /// Their payload's rate in that time.
     GoodputGbit "goodput_gbit" 2,
-    /// The last finish, over the time of all bytes at the port's rate.
+    /// The last finish, over the time of all payload at the port's rate.
     FinishRatio "finish_ratio" 3,
     /// Long RTTs until the last flow to start holds its fair share.
     ConvergeRtts "converge_rtts" 0,
@@ -208,7 +208,7 @@ fn finish_ratio(run: &Run) -> Option<f64> {
             .get(flow.messages.len() - 1)
             .map_or(f64::INFINITY, |at_ns| *at_ns as f64)
     });
-    Some((ends.fold(0.0, f64::max) - start_ns as f64) / (one_way_ns as f64 + run.wire_ns(bytes)))
+    Some((ends.fold(0.0, f64::max) - start_ns as f64) / (one_way_ns as f64 + run.line_ns(bytes)))
 }
 
 fn converge_rtts(run: &Run) -> Option<f64> {

@@ -23,7 +23,7 @@ pub struct Completion {
     pub bytes: u64,
     /// From its write to the arrival of its last byte. Infinite if that never came.
     pub time_ns: f64,
-    /// The one-way delay, plus its packets at the rate of the receiver's port.
+    /// The one-way delay, plus its payload at the rate of the receiver's port.
     pub ideal_ns: f64,
 }
 
@@ -93,10 +93,15 @@ impl Run {
             .filter(|(flow, _)| flow.bulk)
     }
 
-    /// The time that a payload takes through the receiver's port, headers included.
-    pub fn wire_ns(&self, bytes: f64) -> f64 {
+    /// The time that bytes take at the rate of the receiver's port.
+    pub fn line_ns(&self, bytes: f64) -> f64 {
         let network = &self.plan.network;
-        bytes * network.overhead() * 8e9 / network.bottleneck().min(network.rate).0 as f64
+        bytes * 8e9 / network.bottleneck().min(network.rate).0 as f64
+    }
+
+    /// The same for a payload with its headers.
+    pub fn wire_ns(&self, bytes: f64) -> f64 {
+        self.line_ns(bytes * self.plan.network.overhead())
     }
 
     /// The workloads' flows, or without any, the groups' messages.
@@ -116,7 +121,7 @@ impl Run {
                             .arrivals_ns
                             .get(index)
                             .map_or(f64::INFINITY, |at_ns| (at_ns - message.at_ns) as f64),
-                        ideal_ns: flow.rtt_ns as f64 / 2.0 + self.wire_ns(message.bytes as f64),
+                        ideal_ns: flow.rtt_ns as f64 / 2.0 + self.line_ns(message.bytes as f64),
                     }
                 },
             ));
