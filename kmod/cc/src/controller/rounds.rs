@@ -25,17 +25,16 @@ impl Controller {
     pub(super) fn end_round(&mut self, config: &Config, law: &Law, ack: &Ack) {
         let standing = self.rtt.is_standing(config, self.round.min_rtt_us());
         self.flags.set(STANDING, standing);
-        match self.phase() {
-            Phase::Pause => self.enter(Phase::Steady),
-            Phase::Probe => self.continue_probe(config),
-            Phase::Ramp | Phase::Steady => match self.quick_adapt_window(config, ack) {
-                Some(acked) => {
-                    self.quick_adapts = self.quick_adapts.saturating_add(1);
-                    self.flags.set(UNDOABLE, false);
-                    self.cut(config, acked.max(config.mss()));
-                }
-                None => self.review(config, law, ack),
-            },
+        match (self.phase(), self.quick_adapt_window(config, ack)) {
+            (Phase::Probe, _) => self.continue_probe(config),
+            // The pause after a loss does not hold Quick Adapt off, or no path that drops would see it.
+            (phase, Some(acked)) if phase != Phase::Pause || self.flags.has(UNDOABLE) => {
+                self.quick_adapts = self.quick_adapts.saturating_add(1);
+                self.flags.set(UNDOABLE, false);
+                self.cut(config, acked.max(config.mss()));
+            }
+            (Phase::Pause, _) => self.enter(Phase::Steady),
+            _ => self.review(config, law, ack),
         }
         self.start_round(config, ack);
     }

@@ -1,0 +1,129 @@
+//! How marks get back to the sender, from each kind of peer.
+
+use crate::flow::{Flow, connect, socket};
+use crate::path::{Path, counter, in_virtual_time};
+use socket2::Protocol;
+use std::thread::sleep;
+use std::time::Duration;
+use uno_qemu_tests::{Network, guest};
+
+/// Marks one packet in ten, and returns the marks that the sender counted per mark that arrived.
+fn counted_per_mark(path: &Path, flow: &Flow) -> f64 {
+    path.mark(1, 10);
+    flow.carry(1_500_000);
+    // The next bytes are not sent until the last ACK is in.
+    flow.carry(1);
+    let marks = counter(&path.server, "IpExtInCEPkts");
+    assert!(marks >= 100, "{marks}");
+    flow.field("delivered_ce") / marks as f64
+}
+
+#[test]
+fn a_receiver_echoes_each_mark_exactly() {
+    guest::test(|| {
+        let path = Path::new();
+        let flow = path.flow();
+        let ratio = counted_per_mark(&path, &flow);
+        assert!((0.97..=1.03).contains(&ratio), "{ratio}");
+        assert_eq!(flow.status()["ecn_feedback"], "exact");
+    });
+}
+
+#[test]
+fn accurate_ecn_is_used_where_both_ends_have_it() {
+    guest::test(|| {
+        let path = Path::new();
+        path.server
+            .sysctl("net.ipv4.tcp_congestion_control", "cubic");
+        for host in [&path.client, &path.server] {
+            host.sysctl("net.ipv4.tcp_ecn", "3");
+        }
+        let flow = path.flow();
+        let ratio = counted_per_mark(&path, &flow);
+        assert!((0.97..=1.03).contains(&ratio), "{ratio}");
+        let status = flow.status();
+        assert_eq!(status["ecn_feedback"], "accurate");
+        assert!(status["marked_fraction"].as_f64().unwrap() > 0.0);
+    });
+}
+
+/// A flow from the client to a server that runs CUBIC. The server calls, so its `tcp_ecn` decides.
+fn towards_cubic<'a>(path: &'a Path, tcp_ecn: &str) -> Flow<'a> {
+    path.server
+        .sysctl("net.ipv4.tcp_congestion_control", "cubic");
+    path.server.sysctl("net.ipv4.tcp_ecn", tcp_ecn);
+    let [receiver, listener] =
+        [&path.server, &path.client].map(|host| socket(host, Network::CLIENT_V4, Protocol::TCP));
+    let sender = connect(&receiver, &listener, Network::CLIENT_V4);
+    Flow::over(&path.client, sender, receiver)
+}
+
+#[test]
+fn a_peer_with_classic_echo_is_recognised_and_the_link_stays_full() {
+    in_virtual_time(|| {
+        let path = Path::with(50, 10);
+        path.bottleneck(25, 200_000);
+        path.router.sh(
+            "tc qdisc add dev to-server parent 1:1 red limit 200000 min 10000 max 50000 \
+             avpkt 1500 burst 7 bandwidth 25mbit probability 1 ecn",
+        );
+        let flow = towards_cubic(&path, "1");
+        flow.while_busy(|| {
+            sleep(Duration::from_secs(2));
+            let mbps = flow.mbps_over(Duration::from_secs(1));
+            assert!(mbps > 0.85 * 25.0, "{mbps}");
+            assert_eq!(flow.status()["ecn_feedback"], "classic");
+        });
+        assert_eq!(flow.field("bytes_retrans"), 0.0);
+    });
+}
+
+#[test]
+fn a_peer_without_ecn_gets_no_capable_packets_and_loss_sets_the_rate() {
+    in_virtual_time(|| {
+        let path = Path::with(1_000, 10);
+        path.bottleneck(25, 30_000);
+        let capable = counter(&path.server, "IpExtInECT0Pkts");
+        let flow = towards_cubic(&path, "0");
+        let mbps = flow.while_busy(|| {
+            sleep(Duration::from_secs(1));
+            let (sent, again) = (flow.field("bytes_sent"), flow.field("bytes_retrans"));
+            let mbps = flow.mbps_over(Duration::from_secs(2));
+            let loss = (flow.field("bytes_retrans") - again) / (flow.field("bytes_sent") - sent);
+            assert!(loss > 0.0 && loss < 0.02, "{loss}");
+            mbps
+        });
+        assert!(mbps > 0.8 * 25.0, "{mbps}");
+        assert_eq!(flow.status()["ecn_feedback"], "none");
+        // The listener cannot know before its SYN-ACK.
+        assert!(counter(&path.server, "IpExtInECT0Pkts") <= capable + 1);
+    });
+}
+
+#[test]
+fn full_marking_never_waits_for_a_delayed_ack_and_is_then_forgotten() {
+    in_virtual_time(|| {
+        let path = Path::with(20, 2);
+        path.mark(1, 1);
+        let flow = path.flow();
+        let marked = || flow.status()["marked_fraction"].as_f64().unwrap();
+        flow.while_busy(|| {
+            sleep(Duration::from_secs(4));
+            assert!(
+                flow.field("cwnd") <= 4.0 && marked() > 0.99,
+                "{}",
+                flow.ss()
+            );
+            for (marks, period) in [(1, 1), (1, 2), (3, 7)] {
+                path.mark(marks, period);
+                sleep(Duration::from_millis(400));
+            }
+            assert_eq!(counter(&path.server, "TcpExtDelayedACKs"), 0);
+
+            path.mark(0, 1);
+            sleep(Duration::from_secs(1));
+            assert_eq!(marked(), 0.0);
+            assert!(flow.mbps_over(Duration::from_millis(200)) > 17.0);
+        });
+    });
+}

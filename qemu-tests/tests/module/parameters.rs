@@ -1,0 +1,100 @@
+//! The module's parameters, and the line rate without one.
+
+use crate::path::{Path, parameter};
+use std::fs;
+use uno_qemu_tests::{eventually, guest, sh, try_sh};
+
+/// Each parameter's least, default and greatest value, as documented.
+const RANGES: [(&str, [i64; 3]); 7] = [
+    ("line_rate_mbps", [0, 0, 10_000_000]),
+    ("intra_rtt_us", [1, 140, 1_000_000]),
+    ("alpha_ppm", [1, 17_000, 250_000]),
+    ("beta_ppm", [0, 500_000, 900_000]),
+    ("k_ppm", [1_000, 142_857, 250_000]),
+    ("gentle_ppm", [10_000, 300_000, 1_000_000]),
+    ("damping_ppm", [0, 420_000, 1_000_000]),
+];
+
+fn read(name: &str) -> i64 {
+    let text = fs::read_to_string(parameter(name)).unwrap();
+    text.trim().parse().unwrap()
+}
+
+#[test]
+fn a_bad_value_is_refused_and_changes_nothing() {
+    guest::test(|| {
+        sh("modprobe tcp_uno");
+        for (name, [least, default, greatest]) in RANGES {
+            let numbers = [least - 1, greatest + 1, (1 << 32) + default].map(|n| n.to_string());
+            for bad in numbers
+                .iter()
+                .map(String::as_str)
+                .chain(["fast", "1.5", "\n"])
+            {
+                assert!(fs::write(parameter(name), bad).is_err(), "{name}={bad}");
+                assert_eq!(read(name), default, "{name}={bad}");
+            }
+            for good in [least, greatest] {
+                fs::write(parameter(name), format!("{good}\n")).unwrap();
+                assert_eq!(read(name), good);
+            }
+        }
+    });
+}
+
+#[test]
+fn modprobe_takes_parameters_and_fails_on_a_bad_one() {
+    guest::test(|| {
+        // The refusal is also logged, which here is no fault.
+        let refused = try_sh("dmesg -n 1; trap 'dmesg -n 5' EXIT; modprobe tcp_uno intra_rtt_us=0");
+        assert!(refused.status != 0 && !fs::exists("/sys/module/tcp_uno").unwrap());
+        sh("modprobe tcp_uno line_rate_mbps=25000 intra_rtt_us=56");
+        assert_eq!(["line_rate_mbps", "intra_rtt_us"].map(read), [25_000, 56]);
+    });
+}
+
+#[test]
+fn every_mix_of_extreme_values_carries_marked_and_lossy_traffic() {
+    guest::test(|| {
+        let path = Path::new();
+        path.rule("numgen inc mod 97 50 drop; ip ecn ect0 numgen inc mod 5 0 ip ecn set ce");
+        let flow = path.flow();
+        for mix in 0..1 << RANGES.len() {
+            for (bit, (name, [least, _, greatest])) in RANGES.into_iter().enumerate() {
+                let value = if mix >> bit & 1 == 0 { least } else { greatest };
+                fs::write(parameter(name), value.to_string()).unwrap();
+            }
+            flow.carry(6_000);
+        }
+        assert!(flow.field("delivered_ce") > 0.0 && flow.field("bytes_retrans") > 0.0);
+    });
+}
+
+#[test]
+fn the_line_rate_is_the_devices_until_the_parameter_is_set() {
+    guest::test(|| {
+        let path = Path::new();
+        // A tap reports the speed that it is told. Its packets leave by the real link.
+        path.client.sh("modprobe tun
+             ip tuntap add tap0 mode tap
+             ip link set tap0 address 02:00:00:00:01:02
+             ethtool -s tap0 speed 2500 duplex full
+             ip link set tap0 up
+             ip neighbour add 10.1.0.1 lladdr 02:00:00:00:01:01 dev tap0
+             ip route add 10.2.0.0/24 via 10.1.0.1 dev tap0 onlink src 10.1.0.2
+             tc qdisc add dev tap0 clsact
+             tc filter add dev tap0 egress matchall action mirred egress redirect dev eth0");
+        let flow = path.flow();
+        let becomes = |mbps: u64| {
+            eventually(&format!("the line rate is {mbps} Mb/s"), || {
+                flow.carry(10_000);
+                flow.status()["line_rate_bits_per_second"] == mbps * 1_000_000
+            });
+        };
+        becomes(2_500);
+        path.client.sh("ip route del 10.2.0.0/24");
+        becomes(10_000);
+        fs::write(parameter("line_rate_mbps"), "400").unwrap();
+        becomes(400);
+    });
+}
