@@ -36,7 +36,11 @@ static void __used layouts(void)
 	FIELD(tcp_sock, high_seq);
 	FIELD(tcp_sock, rcv_nxt);
 	FIELD(tcp_sock, mss_cache);
+	FIELD(tcp_sock, packets_out);
 	FIELD(tcp_sock, sacked_out);
+	FIELD(tcp_sock, lost_out);
+	FIELD(tcp_sock, retrans_out);
+	FIELD(tcp_sock, total_retrans);
 	FIELD(tcp_sock, delivered);
 	FIELD(tcp_sock, delivered_ce);
 	FIELD(tcp_sock, lost);

@@ -17,6 +17,10 @@ use kernel::prelude::*;
 /// to a table without it. Both have one owner, so its reference stays right.
 type Tables = [bindings::tcp_congestion_ops; 2];
 
+/// From `net/ipv4/tcp_input.c`, which passes its flags on and has no header for them. Such an
+/// ACK's RTT comes from the timestamp option: whole milliseconds, or 1 µs for less.
+const FLAG_RETRANS_DATA_ACKED: c_int = 0x08;
+
 /// Keeps an algorithm available until it is dropped.
 ///
 /// # Invariants
@@ -159,7 +163,7 @@ impl<T: Algorithm> Adapter<T> {
     unsafe extern "C" fn cong_control(
         sk: *mut bindings::sock,
         _ack: u32,
-        _flag: c_int,
+        flag: c_int,
         rate: *const bindings::rate_sample,
     ) {
         // SAFETY: It is on the caller's stack for the whole call.
@@ -169,7 +173,7 @@ impl<T: Algorithm> Adapter<T> {
             prior_in_flight: rate.prior_in_flight,
             rtt_us: u32::try_from(rate.rtt_us)
                 .ok()
-                .filter(|_| !rate.is_ack_delayed),
+                .filter(|_| !rate.is_ack_delayed && flag & FLAG_RETRANS_DATA_ACKED == 0),
         };
         // SAFETY: We hold the lock.
         unsafe {
@@ -177,7 +181,10 @@ impl<T: Algorithm> Adapter<T> {
             if !Sock::from_raw(sk).ecn().is_on() {
                 Self::use_ecn(sk, false);
             }
-            Self::with(sk, |state, sk| state.on_ack(sk, &sample));
+            Self::with(sk, |state, sk| {
+                state.on_ack(sk, &sample);
+                sk.allow_retransmission();
+            });
         }
     }
 

@@ -183,6 +183,22 @@ impl Sock<'_> {
         write!(self, tcp_sock.snd_cwnd = packets);
     }
 
+    /// Opens the window for one lost packet, as PRR does (RFC 6937). A window that has been cut
+    /// below a flight whose tail is lost too would otherwise wait for the timeout.
+    #[inline]
+    pub(super) fn allow_retransmission(&mut self) {
+        let (lost, resent) = (
+            read!(self, tcp_sock.lost_out),
+            read!(self, tcp_sock.retrans_out),
+        );
+        if lost > resent {
+            let in_flight = read!(self, tcp_sock.packets_out)
+                .saturating_sub(read!(self, tcp_sock.sacked_out))
+                .saturating_sub(lost.saturating_sub(resent));
+            self.set_cwnd(self.cwnd().max(in_flight.saturating_add(1)));
+        }
+    }
+
     /// Has TCP pace by its own timer, unless `fq` already does it.
     pub fn start_pacing(&mut self) {
         // SAFETY: It is a socket, and the helper uses `cmpxchg`.
@@ -217,8 +233,12 @@ impl Sock<'_> {
         write!(self, sock.sk_pacing_rate = rate);
     }
 
-    /// The stack's least recent RTT. In `init` that is the handshake's.
+    /// The stack's minimum RTT, which on a new connection is the handshake's. `None` after a
+    /// retransmission, whose sample from the timestamp option may be far too low.
     pub fn min_rtt_us(&self) -> Option<u32> {
+        if read!(self, tcp_sock.total_retrans) != 0 {
+            return None;
+        }
         // SAFETY: It is a TCP socket.
         Some(unsafe { bindings::uno_tcp_min_rtt(self.sk) }).filter(|rtt_us| *rtt_us != u32::MAX)
     }

@@ -114,6 +114,10 @@ const INITIAL_BDP_PART: u64 = 10;
 /// But no more than this, as the line rate says little about a very long path.
 const INITIAL_MAX_BYTES: Num = Num(4 << 20);
 
+/// An epoch goes on until it holds this many packets. With fewer, its least RTT is often
+/// that of an ACK which a change in marking flushed out, and that biases the law.
+const MIN_EPOCH_PACKETS: u64 = 4;
+
 /// However small the window, a packet goes this often, so that the second of a
 /// pair arrives long before the 40 ms delayed-ACK timer.
 const MAX_PACKET_GAP_US: u64 = 10_000;
@@ -149,7 +153,9 @@ impl Controller {
         self.epoch.marked_bytes = self.epoch.marked_bytes.saturating_add(marked_bytes);
         self.grow((n(ack.acked_bytes) - n(marked_bytes)) * n(self.growth) / (GROWTH_ONE / ONE));
 
-        if n(ack.now_us.wrapping_sub(self.epoch.start_us)) >= config.epoch_us() {
+        if n(ack.now_us.wrapping_sub(self.epoch.start_us)) >= config.epoch_us()
+            && n(self.epoch.acked_bytes) >= config.mss() * MIN_EPOCH_PACKETS
+        {
             self.end_epoch(config, ack);
         }
     }
