@@ -15,7 +15,7 @@ mod net;
 
 use cc::phantom::{abi, Change, Counter, Invalid, Settings};
 use kernel::prelude::*;
-use net::qdisc::{self, Attributes, Fifo, Packet, Refusal, Registration, Writer};
+use net::qdisc::{self, Attributes, Fifo, Packet, Refusal, Registration};
 
 module! {
     type: PhantomModule,
@@ -119,16 +119,6 @@ impl Fifo for Phantom {
         self.counter = Counter::default();
     }
 
-    fn dump(&self, options: &mut Writer<'_>) -> Result {
-        options.u64(abi::RATE, self.settings.rate())?;
-        options.u32(abi::RTT, self.settings.rtt_us())?;
-        options.u32(abi::LIMIT, self.settings.limit())?;
-        options.u32(abi::DRAIN, self.settings.drain_ppm())?;
-        options.u64(abi::SIZE, self.settings.size())?;
-        options.u64(abi::MARK_MIN, self.settings.mark_min())?;
-        options.u64(abi::MARK_MAX, self.settings.mark_max())
-    }
-
     fn stats(&self) -> Self::Stats {
         let mut counter = self.counter;
         let virtual_backlog_bytes = counter.advance(&self.settings, qdisc::now_ns());
@@ -136,6 +126,13 @@ impl Fifo for Phantom {
             virtual_backlog_bytes,
             marks: self.marks,
             peak_backlog_bytes: self.peak_backlog_bytes.into(),
+            rate: self.settings.rate(),
+            rtt_us: self.settings.rtt_us().into(),
+            limit: self.settings.limit().into(),
+            drain_ppm: self.settings.drain_ppm().into(),
+            size: self.settings.size(),
+            mark_min: self.settings.mark_min(),
+            mark_max: self.settings.mark_max(),
         }
         .to_bytes()
     }

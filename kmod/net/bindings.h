@@ -56,8 +56,6 @@ void uno_qdisc_reset_queue(struct Qdisc *sch);
 u32 uno_qdisc_pkt_len(const struct sk_buff *skb);
 u32 uno_qdisc_pkt_segs(const struct sk_buff *skb);
 bool uno_set_ce(struct sk_buff *skb);
-struct nlattr *uno_nla_nest_start(struct sk_buff *skb, int type);
-int uno_nla_nest_end(struct sk_buff *skb, struct nlattr *start);
 u64 uno_ktime_get_ns(void);
 
 #endif

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Static inlines and macros of qdiscs and netlink, as functions that Rust can call. */
+/* Static inlines and macros of qdiscs, as functions that Rust can call. */
 
 #include "../bindings.h"
 
@@ -66,16 +66,6 @@ u32 uno_qdisc_pkt_segs(const struct sk_buff *skb)
 bool uno_set_ce(struct sk_buff *skb)
 {
 	return INET_ECN_set_ce(skb);
-}
-
-struct nlattr *uno_nla_nest_start(struct sk_buff *skb, int type)
-{
-	return nla_nest_start_noflag(skb, type);
-}
-
-int uno_nla_nest_end(struct sk_buff *skb, struct nlattr *start)
-{
-	return nla_nest_end(skb, start);
 }
 
 u64 uno_ktime_get_ns(void)

@@ -7,7 +7,7 @@
 mod netlink;
 mod ops;
 
-pub use netlink::{Attribute, Attributes, Refusal, Writer};
+pub use netlink::{Attribute, Attributes, Refusal};
 pub use ops::Registration;
 
 use super::bindings;
@@ -37,10 +37,8 @@ pub trait Fifo: Copy + Send {
     /// The queue has been emptied, as when the device goes down.
     fn reset(&mut self);
 
-    /// Writes the settings into `TCA_OPTIONS`.
-    fn dump(&self, options: &mut Writer<'_>) -> Result;
-
-    /// Its own statistics.
+    /// Its own statistics and settings. No `TCA_OPTIONS` are dumped, because those of
+    /// a kind that `tc` does not know would corrupt its JSON.
     fn stats(&self) -> Self::Stats;
 }
 

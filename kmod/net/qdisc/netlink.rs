@@ -1,13 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading and writing a qdisc's netlink attributes.
+//! Reading a qdisc's netlink attributes.
 //!
 //! C header: `include/net/netlink.h`
 
 use super::super::bindings;
-use core::marker::PhantomData;
-use kernel::error::to_result;
-use kernel::ffi::c_int;
 use kernel::prelude::*;
 
 const HEADER_BYTES: usize = 4;
@@ -80,45 +77,5 @@ impl<'a> Iterator for Attributes<'a> {
             })
         });
         Some(attribute.ok_or(Refusal(c"An attribute is cut short")))
-    }
-}
-
-/// Appends attributes to a message.
-///
-/// # Invariants
-///
-/// This thread owns `skb` for `'a`.
-pub struct Writer<'a> {
-    skb: *mut bindings::sk_buff,
-    _message: PhantomData<&'a mut ()>,
-}
-
-impl Writer<'_> {
-    /// # Safety
-    ///
-    /// This thread must own `skb` while the result lives.
-    pub(super) unsafe fn from_raw(skb: *mut bindings::sk_buff) -> Self {
-        // INVARIANT: By this function's contract.
-        Self {
-            skb,
-            _message: PhantomData,
-        }
-    }
-
-    /// Appends a `u32`.
-    pub fn u32(&mut self, kind: u16, value: u32) -> Result {
-        self.put(kind, value.to_ne_bytes())
-    }
-
-    /// Appends a `u64`, aligned to four bytes like any attribute.
-    pub fn u64(&mut self, kind: u16, value: u64) -> Result {
-        self.put(kind, value.to_ne_bytes())
-    }
-
-    fn put<const N: usize>(&mut self, kind: u16, payload: [u8; N]) -> Result {
-        // SAFETY: We own the message, and `nla_put` checks that there is room.
-        to_result(unsafe {
-            bindings::nla_put(self.skb, kind.into(), N as c_int, payload.as_ptr().cast())
-        })
     }
 }

@@ -3,7 +3,7 @@
 //! `struct Qdisc_ops` for a [`Fifo`].
 
 use super::super::{bindings, name_field, table::Table};
-use super::{Attributes, Fifo, Packet, Refusal, Writer};
+use super::{Attributes, Fifo, Packet, Refusal};
 use core::marker::PhantomData;
 use core::mem::{align_of, size_of, zeroed, MaybeUninit};
 use kernel::error::to_result;
@@ -64,7 +64,6 @@ impl<T: Fifo> Adapter<T> {
             enqueue: Some(Self::enqueue),
             dequeue: Some(bindings::uno_qdisc_dequeue_head),
             peek: Some(bindings::uno_qdisc_peek_head),
-            dump: Some(Self::dump),
             dump_stats: Some(Self::dump_stats),
             // SAFETY: The rest is integers, raw pointers and optional functions.
             ..unsafe { zeroed() }
@@ -181,26 +180,6 @@ impl<T: Fifo> Adapter<T> {
                 bindings::uno_qdisc_enqueue_tail(skb, sch)
             } else {
                 bindings::uno_qdisc_drop(skb, sch, to_free)
-            }
-        }
-    }
-
-    /// On failure the core trims the message, so a half-written nest needs no cancelling.
-    ///
-    /// # Safety
-    ///
-    /// Called as `Qdisc_ops::dump`, under the RTNL.
-    unsafe extern "C" fn dump(sch: *mut bindings::Qdisc, skb: *mut bindings::sk_buff) -> c_int {
-        // SAFETY: We hold the RTNL, and the message is ours until we return.
-        unsafe {
-            let nest = bindings::uno_nla_nest_start(skb, bindings::TCA_OPTIONS as c_int);
-            match Self::locked(sch, |state| *state) {
-                Some(state)
-                    if !nest.is_null() && state.dump(&mut Writer::from_raw(skb)).is_ok() =>
-                {
-                    bindings::uno_nla_nest_end(skb, nest)
-                }
-                _ => -1,
             }
         }
     }

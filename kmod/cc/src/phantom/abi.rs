@@ -3,8 +3,11 @@
 //! The netlink interface of the `phantom` qdisc.
 //!
 //! The attributes nest in `TCA_OPTIONS`, in host byte order. A new qdisc needs
-//! [`RATE`] and [`RTT`]. A change keeps every setting that it does not name. A
-//! dump gives the value in force for each.
+//! [`RATE`] and [`RTT`]. A change keeps every setting that it does not name.
+//!
+//! A dump has no `TCA_OPTIONS`: `tc` prints a complaint in place of options that
+//! it does not know, even in the middle of its JSON. It passes over statistics
+//! that it does not know, so the settings in force are reported in [`Stats`].
 
 /// The link's rate in bytes per second, `u64`.
 pub const RATE: u16 = 1;
@@ -24,7 +27,7 @@ pub const MARK_MAX: u16 = 7;
 /// Asks for a value that follows rate × RTT, as it does until it is set.
 pub const AUTO: u64 = u64::MAX;
 
-/// The qdisc's own statistics, sent as `TCA_STATS_APP` and `TCA_XSTATS`.
+/// The qdisc's own statistics and its settings, sent as `TCA_STATS_APP` and `TCA_XSTATS`.
 ///
 /// Drops and the real backlog are in the usual qdisc counters. Later versions
 /// may append fields.
@@ -36,35 +39,57 @@ pub struct Stats {
     pub marks: u64,
     /// The most that the real queue has held.
     pub peak_backlog_bytes: u64,
+    /// See [`RATE`].
+    pub rate: u64,
+    /// See [`RTT`].
+    pub rtt_us: u64,
+    /// See [`LIMIT`].
+    pub limit: u64,
+    /// See [`DRAIN`].
+    pub drain_ppm: u64,
+    /// See [`SIZE`]. This and the thresholds are never [`AUTO`].
+    pub size: u64,
+    /// See [`MARK_MIN`].
+    pub mark_min: u64,
+    /// See [`MARK_MAX`].
+    pub mark_max: u64,
 }
 
 impl Stats {
     /// The length of the encoding.
-    pub const LEN: usize = 24;
+    pub const LEN: usize = size_of::<Self>();
+
+    fn fields(&mut self) -> [&mut u64; Self::LEN / 8] {
+        [
+            &mut self.virtual_backlog_bytes,
+            &mut self.marks,
+            &mut self.peak_backlog_bytes,
+            &mut self.rate,
+            &mut self.rtt_us,
+            &mut self.limit,
+            &mut self.drain_ppm,
+            &mut self.size,
+            &mut self.mark_min,
+            &mut self.mark_max,
+        ]
+    }
 
     /// Encodes the fields in order, in host byte order.
-    pub fn to_bytes(&self) -> [u8; Self::LEN] {
-        let fields = [
-            self.virtual_backlog_bytes,
-            self.marks,
-            self.peak_backlog_bytes,
-        ];
+    pub fn to_bytes(mut self) -> [u8; Self::LEN] {
         let mut bytes = [0; Self::LEN];
-        for (chunk, field) in bytes.chunks_exact_mut(8).zip(fields) {
+        for (chunk, field) in bytes.chunks_exact_mut(8).zip(self.fields()) {
             chunk.copy_from_slice(&field.to_ne_bytes());
         }
         bytes
     }
 
     /// Decodes [`Stats::to_bytes`], ignoring anything appended.
-    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let (virtual_backlog, rest) = bytes.split_first_chunk()?;
-        let (marks, rest) = rest.split_first_chunk()?;
-        let (peak_backlog, _) = rest.split_first_chunk()?;
-        Some(Self {
-            virtual_backlog_bytes: u64::from_ne_bytes(*virtual_backlog),
-            marks: u64::from_ne_bytes(*marks),
-            peak_backlog_bytes: u64::from_ne_bytes(*peak_backlog),
-        })
+    pub fn from_bytes(mut bytes: &[u8]) -> Option<Self> {
+        let mut stats = Self::default();
+        for field in stats.fields() {
+            let (chunk, rest) = bytes.split_first_chunk()?;
+            (*field, bytes) = (u64::from_ne_bytes(*chunk), rest);
+        }
+        Some(stats)
     }
 }

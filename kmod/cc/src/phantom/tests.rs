@@ -165,13 +165,14 @@ fn stats_survive_encoding_and_later_additions() {
     let stats = Stats {
         virtual_backlog_bytes: 1,
         marks: 2,
-        peak_backlog_bytes: 3,
+        mark_max: 3,
+        ..Stats::default()
     };
     assert_eq!(
         Stats::from_bytes(&[&stats.to_bytes()[..], &[9; 8]].concat()),
         Some(stats)
     );
-    assert_eq!(Stats::from_bytes(&[0; 23]), None);
+    assert_eq!(Stats::from_bytes(&[0; Stats::LEN - 1]), None);
 }
 
 proptest! {

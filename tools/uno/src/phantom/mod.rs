@@ -101,13 +101,13 @@ pub struct Settings {
     #[arg(long, value_name = "FRACTION", value_parser = drain_millionths, allow_hyphen_values = true)]
     drain: Option<u32>,
     /// The virtual queue's size [default: auto, which follows rate x RTT]
-    #[arg(long, value_parser = bytes_or_auto)]
+    #[arg(long, value_parser = bytes_or_auto, allow_hyphen_values = true)]
     size: Option<u64>,
     /// The virtual backlog at which marking starts [default: auto]
-    #[arg(long, value_name = "SIZE", value_parser = bytes_or_auto)]
+    #[arg(long, value_name = "SIZE", value_parser = bytes_or_auto, allow_hyphen_values = true)]
     mark_min: Option<u64>,
     /// The virtual backlog from which every packet is marked [default: auto]
-    #[arg(long, value_name = "SIZE", value_parser = bytes_or_auto)]
+    #[arg(long, value_name = "SIZE", value_parser = bytes_or_auto, allow_hyphen_values = true)]
     mark_max: Option<u64>,
 }
 
@@ -220,7 +220,10 @@ fn delete(target: &Target) -> Result<()> {
     match tree.stand_in(phantom.place.parent)?.as_deref() {
         None => phantom.place.delete(KIND),
         // `struct tc_fifo_qopt` is just the limit.
-        Some("bfifo") => vacated.put("bfifo", phantom.options.get(abi::LIMIT)),
+        Some("bfifo") => vacated.put(
+            "bfifo",
+            Some(&Queue::of(phantom)?.limit_bytes.to_ne_bytes()),
+        ),
         Some(kind) => vacated.put(kind, None),
     }
     .with_context(|| format!("cannot remove the phantom queue from {}", target.device))

@@ -44,19 +44,17 @@ pub struct Queue {
 pub fn list(device: Option<u32>) -> Result<Vec<Queue>> {
     (qdisc::list(device)?.iter())
         .filter(|qdisc| qdisc.kind == super::KIND)
-        .map(|qdisc| Queue::decode(qdisc).context("sch_phantom and uno are of different versions"))
+        .map(Queue::of)
         .collect()
 }
 
 impl Queue {
-    fn decode(
-        Qdisc {
-            place,
-            options,
-            stats,
-            ..
-        }: &Qdisc,
-    ) -> Option<Self> {
+    /// The figures of a qdisc whose kind is `phantom`.
+    pub(super) fn of(qdisc: &Qdisc) -> Result<Self> {
+        Self::decode(qdisc).context("sch_phantom and uno are of different versions")
+    }
+
+    fn decode(Qdisc { place, stats, .. }: &Qdisc) -> Option<Self> {
         let basic = TcStatsBasic::parse(stats.get(TCA_STATS_BASIC)?).ok()?;
         let queue = TcStatsQueue::parse(stats.get(TCA_STATS_QUEUE)?).ok()?;
         let own = abi::Stats::from_bytes(stats.get(TCA_STATS_APP)?)?;
@@ -64,13 +62,13 @@ impl Queue {
             device: link::name(place.device),
             parent: place.parent.to_string(),
             handle: place.handle.to_string(),
-            rate_bits_per_second: options.u64(abi::RATE)?.saturating_mul(8),
-            rtt_us: options.u32(abi::RTT)?,
-            limit_bytes: options.u32(abi::LIMIT)?,
-            drain: f64::from(options.u32(abi::DRAIN)?) / 1e6,
-            size_bytes: options.u64(abi::SIZE)?,
-            mark_min_bytes: options.u64(abi::MARK_MIN)?,
-            mark_max_bytes: options.u64(abi::MARK_MAX)?,
+            rate_bits_per_second: own.rate.saturating_mul(8),
+            rtt_us: own.rtt_us.try_into().ok()?,
+            limit_bytes: own.limit.try_into().ok()?,
+            drain: own.drain_ppm as f64 / 1e6,
+            size_bytes: own.size,
+            mark_min_bytes: own.mark_min,
+            mark_max_bytes: own.mark_max,
             sent_bytes: basic.bytes,
             sent_packets: stats.u64(TCA_STATS_PKT64).unwrap_or(basic.packets.into()),
             marks: own.marks,
