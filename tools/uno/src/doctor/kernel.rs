@@ -189,7 +189,7 @@ fn ecn(host: &Host) -> Finding {
         },
         ..Finding::warning(
             "ecn",
-            "net.ipv4.tcp_ecn is 0, so sockets under other algorithms refuse ECN to Uno peers",
+            "net.ipv4.tcp_ecn is 0, so sockets under other algorithms never have ECN",
             "sysctl -w net.ipv4.tcp_ecn=2",
         )
     }
@@ -204,7 +204,7 @@ fn peers(host: &Host) -> impl Iterator<Item = Finding> {
     .filter_map(|(peers, trouble)| {
         let (count, peer) = (peers.len(), peers.first()?);
         let message =
-            format!("{count} connection(s) {trouble}; run the fix on their peers, such as {peer}");
+            format!("{count} connection(s) {trouble}; run the fix on their peers, such as {peer}, and restart the servers there");
         Some(Finding::warning(
             "ecn-feedback",
             message,

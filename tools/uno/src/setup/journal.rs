@@ -81,8 +81,11 @@ impl Journal {
     }
 
     fn save(&self) -> Result<()> {
-        let text = serde_json::to_string_pretty(self)?;
-        write_file(&path()?, self.rtt_us.map(|_| text.as_str()))
+        let (path, text) = (path()?, serde_json::to_string_pretty(self)?);
+        write_file(&path, self.rtt_us.map(|_| text.as_str()))?;
+        // The directory goes with its last record.
+        let _ = path.parent().map(std::fs::remove_dir);
+        Ok(())
     }
 }
 

@@ -5,6 +5,7 @@ mod journal;
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
+use uno_cc::Params;
 
 use crate::sys::{self, link, module, route, sysctl};
 use crate::{args, output};
@@ -31,7 +32,7 @@ pub struct Args {
     #[command(flatten)]
     speed: Speed,
     /// The round-trip time inside a datacenter [default: the module's]
-    #[arg(long, value_name = "TIME", value_parser = args::rtt_us)]
+    #[arg(long, value_name = "TIME", value_parser = intra_rtt_us, allow_hyphen_values = true)]
     intra_rtt: Option<u32>,
     /// Leave the host's default algorithm as it is
     #[arg(long)]
@@ -48,6 +49,16 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+}
+
+fn intra_rtt_us(text: &str) -> Result<u32> {
+    let (rtt_us, most) = (args::rtt_us(text)?, Params::INTRA_RTT_US.max);
+    ensure!(
+        rtt_us <= most,
+        "it must be at most {}",
+        output::micros(most)
+    );
+    Ok(rtt_us)
 }
 
 /// Where the link speed comes from.
@@ -153,12 +164,18 @@ fn plan(args: &Args, rtt_us: u32) -> Result<Plan> {
         Some(item::LOADED.to_owned()),
     )];
     let mut options = String::new();
-    for (name, given) in [
-        (module::LINE_RATE, args.speed.rate),
-        (module::INTRA_RTT, args.intra_rtt),
+    for (name, given, default) in [
+        (module::LINE_RATE, args.speed.rate, 0),
+        (
+            module::INTRA_RTT,
+            args.intra_rtt,
+            Params::INTRA_RTT_US.default,
+        ),
     ] {
         let (item, given) = (Item::Parameter(name.into()), given.map(|n| n.to_string()));
-        if let Some(value) = given.clone().or(item.read()?) {
+        // What an earlier setup chose persists too; a default stays the module's to choose.
+        let chosen = item.read()?.filter(|value| *value != default.to_string());
+        if let Some(value) = given.clone().or(chosen) {
             options += &format!(" {name}={value}");
         }
         plan.extend(given.map(|value| (item, Some(value))));

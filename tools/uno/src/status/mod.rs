@@ -26,7 +26,8 @@ pub struct Args {
     #[arg(short, long)]
     watch: bool,
     /// The time between showings
-    #[arg(long, value_name = "TIME", value_parser = interval, default_value = "1s", requires = "watch")]
+    #[arg(long, value_name = "TIME", value_parser = interval, allow_hyphen_values = true)]
+    #[arg(default_value = "1s", requires = "watch")]
     interval: Duration,
     /// Leave out the single connections
     #[arg(long)]

@@ -1,0 +1,13 @@
+//! The phantom queue and the `uno` command, read back through `ip`, `tc` and `ss`.
+
+mod commands;
+mod wire;
+
+mod attributes;
+mod doctor;
+mod marking;
+mod mistakes;
+mod placing;
+mod route;
+mod setup;
+mod status;
