@@ -95,6 +95,8 @@ fn changes_need_privileges_and_reports_do_not() {
             let command = format!("uno {report} --json");
             assert_eq!(json(&format!("{AS_NOBODY} {command}")), json(&command));
         }
+        sh("uno setup --undo");
+        assert!(is_loaded("tcp_uno"), "the route still names it");
     });
 }
 

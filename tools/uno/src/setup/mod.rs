@@ -107,8 +107,7 @@ pub fn run(args: &Args) -> Result<()> {
                 journal.apply(&plan, rtt_us)?
             }
         }
-        None if args.dry_run => preview(&plan_undo(&journal)?)?,
-        None => journal.undo(&plan_undo(&journal)?)?,
+        None => undo(&journal, args.dry_run)?,
     };
     if args.json {
         #[derive(Serialize)]
@@ -203,19 +202,24 @@ fn plan(args: &Args, rtt_us: u32) -> Result<Plan> {
     Ok(plan)
 }
 
-fn plan_undo(journal: &Journal) -> Result<Plan> {
+fn undo(journal: &Journal, dry_run: bool) -> Result<Vec<Change>> {
     let mut plan: Plan = journal.originals().iter().rev().cloned().collect();
     let routed = !route::list(crate::route::uses_uno)?.is_empty();
     // The module goes last, as nothing else can be restored without it.
     plan.sort_by_key(|(item, _)| matches!(item, Item::Module(_)));
-    plan.retain(|(item, _)| match item {
-        Item::Parameter(_) => module::tcp_is_loaded(),
-        // A route holds no reference, so the kernel would let the module go.
-        Item::Module(name) if routed => {
-            output::warn(format!("{name} stays loaded, because routes use it"));
-            false
-        }
-        _ => true,
-    });
-    Ok(plan)
+    plan.retain(|(item, _)| !matches!(item, Item::Parameter(_)) || module::tcp_is_loaded());
+    // A route holds no reference, so the kernel would let the module go.
+    let kept = plan.pop_if(|(item, _)| routed && matches!(item, Item::Module(_)));
+    let changes = if dry_run {
+        preview(&plan)?
+    } else {
+        journal.undo(&plan)?
+    };
+    if kept.is_some() {
+        output::warn(format!(
+            "{} stays loaded, because routes use it",
+            module::TCP
+        ));
+    }
+    Ok(changes)
 }
