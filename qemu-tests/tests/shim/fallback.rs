@@ -81,15 +81,11 @@ fn blocked_udp_falls_back_even_if_a_signal_interrupts_the_wait() {
             interrupt_regularly(libc::SA_RESTART);
             ping(&socket.into());
             // Now it is remembered, and even a non-blocking connect is the program's own.
-            let stream = start_connect(server(PORT));
-            let times = std::fs::File::from(std::os::fd::OwnedFd::from(stream))
-                .metadata()
-                .unwrap();
-            assert_eq!(
-                std::os::unix::fs::MetadataExt::mtime(&times),
-                0,
-                "the shim has tagged it"
-            );
+            let stream = connect_by_polling(server(PORT)).unwrap();
+            // This system call goes past the shim.
+            let peer = rustix::net::getpeername(&stream).unwrap().unwrap();
+            assert_eq!(peer.try_into(), Ok(server(PORT)));
+            ping(&stream);
         });
         assert_eq!(recorded(&network.client, FallbackReason::Timeout, false), 2);
         assert!(recorded(&network.server, FallbackReason::PlainCaller, false) > 0);

@@ -154,18 +154,19 @@ impl Socket {
         unsafe { libc::syscall(libc::SYS_close, self.0) };
     }
 
-    /// The access and modification times of the socket's inode.
-    pub fn times(self) -> Option<[(i64, i64); 2]> {
+    /// The number of the socket's inode, and its access and modification times.
+    pub fn inode_and_times(self) -> Option<(u64, [(i64, i64); 2])> {
         // SAFETY: zero is a valid `stat`, which outlives the call.
         let stat = unsafe {
             let mut stat: libc::stat = std::mem::zeroed();
             sys::check(libc::fstat(self.0, &mut stat)).ok()?;
             stat
         };
-        Some([
+        let times = [
             (stat.st_atime, stat.st_atime_nsec),
             (stat.st_mtime, stat.st_mtime_nsec),
-        ])
+        ];
+        Some((stat.st_ino, times))
     }
 
     pub fn set_times(self, times: [(i64, i64); 2]) -> real::Result<()> {

@@ -2,11 +2,12 @@
 //!
 //! Linux never touches a socket's times, lets its owner set them to anything, and
 //! shows them to whoever holds the socket. So the note needs no table in the
-//! process and no living relay, and it ends exactly when the socket does.
+//! process and no living relay. A new socket can inherit the times of a closed one
+//! whose memory it reuses, so a note counts only if it names the socket's own inode.
 //!
 //! | field | connection | listener |
 //! |---|---|---|
-//! | access, nanoseconds | [`CONNECTION`] | [`LISTENER`] |
+//! | access, nanoseconds | [`CONNECTION`], and the inode | [`LISTENER`], and the inode |
 //! | access, seconds | the address's high half | the relay's user |
 //! | modification, seconds | its low half | the token |
 //! | modification, nanoseconds | the port, and 13 bits of the relay's port | 0 |
@@ -16,9 +17,10 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use crate::address;
 use crate::socket::Socket;
 
-/// Arbitrary, and below a second. An untouched socket's times are zero.
-const CONNECTION: i64 = 0x1555_4e43;
-const LISTENER: i64 = 0x1555_4e4c;
+/// With the low bits of an inode's number, each is still below a second.
+const CONNECTION: i64 = 1 << 28;
+const LISTENER: i64 = 2 << 28;
+const INODE_MASK: u64 = (1 << 28) - 1;
 /// Taken out of the low half, so that an IPv4 address makes an ordinary date.
 const MAPPED_PREFIX: i64 = 0xffff << 32;
 /// What a nanosecond field has room for beside a port.
@@ -41,20 +43,23 @@ impl Tag {
     }
 
     pub fn read(socket: Socket) -> Option<Self> {
-        Self::decode(socket.times()?)
+        let (inode, times) = socket.inode_and_times()?;
+        Self::decode(inode, times)
     }
 
     /// False if it did not stick, as when the socket is another user's.
     #[must_use]
     pub fn write(self, socket: Socket) -> bool {
-        socket.set_times(self.encode()).is_ok() && Self::read(socket) == Some(self)
+        let stamp = |(inode, _)| socket.set_times(self.encode(inode)).is_ok();
+        socket.inode_and_times().is_some_and(stamp) && Self::read(socket) == Some(self)
     }
 
     pub fn erase(socket: Socket) {
         let _ = socket.set_times([(0, 0); 2]);
     }
 
-    fn encode(self) -> [(i64, i64); 2] {
+    fn encode(self, inode: u64) -> [(i64, i64); 2] {
+        let inode = (inode & INODE_MASK) as i64;
         match self {
             Self::Connection { remote, check } => {
                 let bits = match remote.ip() {
@@ -63,14 +68,14 @@ impl Tag {
                 };
                 let ports = i64::from(check) << 16 | i64::from(remote.port());
                 let (high, low) = ((bits >> 64) as i64, bits as i64);
-                [(high, CONNECTION), (low ^ MAPPED_PREFIX, ports)]
+                [(high, CONNECTION | inode), (low ^ MAPPED_PREFIX, ports)]
             }
-            Self::Listener { user, token } => [(user.into(), LISTENER), (token as i64, 0)],
+            Self::Listener { user, token } => [(user.into(), LISTENER | inode), (token as i64, 0)],
         }
     }
 
-    fn decode([(high, kind), (low, ports)]: [(i64, i64); 2]) -> Option<Self> {
-        match kind {
+    fn decode(inode: u64, [(high, kind), (low, ports)]: [(i64, i64); 2]) -> Option<Self> {
+        match kind ^ (inode & INODE_MASK) as i64 {
             CONNECTION => {
                 let bits = u128::from(high as u64) << 64 | u128::from((low ^ MAPPED_PREFIX) as u64);
                 Some(Self::Connection {
@@ -104,6 +109,18 @@ mod tests {
     use std::os::fd::AsRawFd;
 
     use super::*;
+
+    #[test]
+    fn times_left_by_another_socket_are_no_tag() {
+        let remote = SocketAddr::from(([10, 2, 0, 1], 80));
+        for tag in [
+            Tag::connection(remote, remote),
+            Tag::Listener { user: 1, token: 2 },
+        ] {
+            assert_eq!(Tag::decode(7, tag.encode(7)), Some(tag));
+            assert_eq!(Tag::decode(8, tag.encode(7)), None);
+        }
+    }
 
     #[test]
     fn every_kind_of_tag_sticks_to_a_socket() -> Result<(), Box<dyn Error>> {
