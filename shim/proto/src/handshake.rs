@@ -5,7 +5,7 @@ use ring::rand::{self, SystemRandom};
 use crate::{
     Config, ConnectionId, MAX_GREETING_LEN, MAX_SUBFLOWS, Micros, Reason, Route,
     config::{MAX_DATA_SHARDS, MAX_MTU, MAX_PARITY_SHARDS, MIN_MTU},
-    seal::Keys,
+    seal::{Keys, TAG_LEN},
     stream::codec::Code,
     wire::{
         Reader, Writer,
@@ -18,6 +18,8 @@ const HELLO_COPIES: u8 = 3;
 /// Longer than most round trips between datacenters. It doubles with each attempt.
 const FIRST_RETRY_US: Micros = 100_000;
 const LONGEST_RETRY_US: Micros = 1_000_000;
+/// X25519's.
+const PUBLIC_KEY_LEN: usize = 32;
 
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
@@ -169,9 +171,18 @@ pub(crate) struct Dialer {
 }
 
 impl Dialer {
-    pub fn new(config: &Config, id: ConnectionId, terms: Terms, greeting: &[u8]) -> Self {
-        // The padding makes a hello longer than any answer to it.
-        let mut payload = [0; Terms::LEN + 1 + MAX_GREETING_LEN];
+    /// A hello is padded to the least MTU, less `header_len` for IP and UDP. A path that cannot
+    /// carry shards then fails the handshake, while there is still time to fall back.
+    pub fn new(
+        config: &Config,
+        id: ConnectionId,
+        terms: Terms,
+        greeting: &[u8],
+        header_len: usize,
+    ) -> Self {
+        let noise_overhead = PUBLIC_KEY_LEN + config.key.map_or(0, |_| TAG_LEN);
+        let room = usize::from(MIN_MTU) - header_len - clear::HELLO_OVERHEAD - noise_overhead;
+        let mut payload = vec![0; room];
         let mut writer = Writer::new(&mut payload);
         terms.encode(&mut writer);
         writer.put(&[greeting.len() as u8]).put(greeting);

@@ -67,6 +67,7 @@ impl Session {
         let mut tally = Tally {
             rtt: self.take_samples(now, &entries),
             ecn_seen: status.ecn_seen,
+            host_noise: self.rtt.host_noise(),
             ..Tally::default()
         };
         let outstanding = self.outstanding;
@@ -85,10 +86,12 @@ impl Session {
         let condemned = self.balancer.condemned();
         self.balancer
             .review(now, &self.rtt, tally.acked_bytes, tally.marked_bytes);
-        let is_queued = tally
-            .rtt
-            .is_some_and(|rtt| rtt > self.rtt.base() + self.rtt.margin());
-        tally.unexplained_bytes = self.balancer.take_unexplained_loss(is_queued);
+        tally.queueing = tally.rtt.map(|rtt| rtt.saturating_sub(self.rtt.base()));
+        let usual = self.rtt.smoothed.saturating_sub(self.rtt.base());
+        tally.is_calm = usual.min(tally.queueing.unwrap_or(usual)) < tally.host_noise;
+        tally.is_queued = !tally.is_calm && tally.queueing > Some(self.rtt.margin());
+        tally.unexplained_bytes = self.balancer.take_unexplained_loss(tally.is_queued);
+        self.congestion.heed_scout(now, &mut tally, self.rtt.base());
         self.congestion.on_ack(now, &tally, self.mtu.current);
         if self.congestion.in_flight == 0 {
             // Every shard is accounted for, so whatever the peer still lacks, it could not repair.
@@ -197,6 +200,8 @@ impl Session {
             match sent.cargo {
                 Cargo::Shard(shard) => {
                     self.mtu.on_shard(sent.size, sent.time, arrived, timeout);
+                    self.congestion
+                        .on_shard(sent.time, charge(sent.size), arrived);
                     if arrived {
                         tally.acked_shards += 1;
                         tally.acked_bytes += charge(sent.size);

@@ -26,7 +26,7 @@ use crate::{
     micros,
     path::take_lowest,
     stream::send::Sender,
-    wire::clear::Clear,
+    wire::{self, clear::Clear},
 };
 
 /// The size of buffer that [`Connection::poll_transmit`] can put to use.
@@ -177,7 +177,8 @@ impl Connection {
             0..=MAX_GREETING_LEN as u64,
         )?;
         let id = ConnectionId(u64::from_ne_bytes(handshake::random()));
-        let dialer = Dialer::new(&config, id, Terms::new(&config, route), greeting);
+        let terms = Terms::new(&config, route);
+        let dialer = Dialer::new(&config, id, terms, greeting, wire::ip_header_len(remote));
         Ok(Self {
             phase: Phase::Dialing(Box::new(dialer)),
             ..Self::new(config, now, id, remote, route, greeting.to_vec())

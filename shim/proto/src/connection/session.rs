@@ -135,11 +135,7 @@ impl Session {
             congestion: Congestion::new(config.cc, route.line_rate_mbps),
             mtu: Mtu::new(Terms::new(config, route).mtu.min(peer.mtu)),
             rtt: Rtt::new(0),
-            header_len: if remote.ip().to_canonical().is_ipv4() {
-                20 + 8
-            } else {
-                40 + 8
-            },
+            header_len: wire::ip_header_len(remote),
             moved: 0,
             pings_due: 0,
             column_subflow: 0,
@@ -342,6 +338,11 @@ impl Session {
     }
 
     pub fn on_timers(&mut self, now: Micros, sender: &mut Sender) {
+        // Other timers can be overdue from the moment that they are set.
+        let punctual = self.pacing_at.into_iter().chain(self.acking.next_timer());
+        if let Some(due) = punctual.min().filter(|&due| due <= now) {
+            self.rtt.on_timer(now, due);
+        }
         self.receiver.repair();
         self.acking.watch(now, &self.rtt, self.receiver.hole());
         self.acking.on_timers(now);

@@ -262,6 +262,8 @@ impl Session {
         if sender.limit() != Limit::Network {
             return None;
         }
+        self.congestion
+            .set_backlog(sender.written() - sender.acked());
         let width = sender.shards_per_block();
         let max_rows = if self.balancer.allows_batches() {
             self.congestion.batch(width).min(max_segments)
@@ -303,7 +305,7 @@ impl Session {
                 })
             })
             .sum();
-        self.congestion.on_sent(now, bytes, sender.limit());
+        self.congestion.on_sent(now, count, bytes, sender.limit());
         self.acking.on_sending(now, &self.rtt);
         self.last_busy = Some(now);
         if sender.awaits_progress() {

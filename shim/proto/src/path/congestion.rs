@@ -9,18 +9,33 @@ use uno_cc::{
     diag::{Feedback, Limit, Report},
 };
 
+use super::{
+    rtt::JITTER_US,
+    scout::{self, Finding, Scout},
+};
 use crate::{Micros, config::MIN_MTU};
 
 /// A batch is what the pacing rate sends in this time: a full 64 kB from 5 Gb/s on.
 const BATCH_US: u64 = 100;
 /// The pacer sends this far ahead, so that a slow flow does not wake for each datagram.
 const LEAD_NS: u64 = 20_000;
-/// How much of a late timer the pacer makes up for in a burst.
+/// How much of a late timer the pacer makes up for in a burst: this time, or if that is more,
+/// what TCP sends in one piece.
 const CATCH_UP_NS: u64 = 250_000;
+const CATCH_UP_BYTES: u64 = 64 << 10;
 /// A stripe is sent whole once begun, so it may be only this fraction of the window.
 const STRIPES_PER_WINDOW: u64 = 4;
 /// The most bytes between requests for an ACK: two full batches.
 const ACK_INTERVAL_BYTES: u64 = 128 << 10;
+
+/// More than this to send is bulk, which can wait a round trip to learn the path's rate.
+const MESSAGE_BYTES: u64 = (1 << 20) + scout::BURST_BYTES / 2;
+/// The scout's rate bounds the controller for this many round trips, by when it has met the
+/// bottleneck itself or may go on looking.
+const RESTRAINT_RTTS: u64 = 4;
+/// The controller puts up with a loss of one in this many, and with a run of this many packets.
+const TOLERATED_ONE_IN: u64 = 50;
+const TOLERATED_RUN: u64 = 12;
 
 /// The headers that TCP, with IPv4 and timestamps, does not count in its window.
 const TCP_HEADER_BYTES: u16 = 52;
@@ -41,12 +56,32 @@ pub(crate) struct Tally {
     pub unexplained_bytes: u64,
     pub acked_shards: u64,
     pub rtt: Option<Micros>,
+    /// That time beyond the base.
+    pub queueing: Option<Micros>,
+    pub host_noise: Micros,
+    /// Whether that noise accounts for the delay, and whether a long queue does.
+    pub is_calm: bool,
+    pub is_queued: bool,
     pub ecn_seen: bool,
 }
 
 pub(crate) struct Congestion {
     controller: Controller,
     config: uno_cc::Config,
+    /// The line rate, or 0 if it is unknown.
+    line_rate_mbps: u32,
+    /// Present until the first burst is accounted for.
+    scout: Option<Scout>,
+    is_bulk: bool,
+    /// Until then the controller takes the scout's rate for the line's.
+    restrained_until: Option<Micros>,
+    /// Two datagrams' time at the scout's rate. Small ones set the base RTT, and the controller
+    /// would take the longer time of full ones on a slow link for a queue.
+    serialisation: Micros,
+    /// Losses that the controller is being told of little by little.
+    deferred_loss: u64,
+    /// The datagrams in a batch of late.
+    batch_len: u64,
     pub in_flight: u64,
     limit: Limit,
     /// When the pacer's schedule is empty.
@@ -65,19 +100,22 @@ fn narrow(value: u64) -> u32 {
 
 impl Congestion {
     pub fn new(params: Params, line_rate_mbps: u32) -> Self {
-        Self {
+        let mut congestion = Self {
             controller: Controller::default(),
             config: uno_cc::Config {
                 params,
-                line_rate_mbps: if line_rate_mbps == 0 {
-                    uno_cc::Config::NOMINAL_LINE_RATE_MBPS
-                } else {
-                    line_rate_mbps
-                },
-                line_rate_is_limit: line_rate_mbps != 0,
+                line_rate_mbps,
+                line_rate_is_limit: true,
                 mss: charge(MIN_MTU) as u32,
                 feedback: Feedback::Exact,
             },
+            line_rate_mbps,
+            scout: Some(Scout::default()),
+            is_bulk: false,
+            restrained_until: None,
+            serialisation: 0,
+            deferred_loss: 0,
+            batch_len: 1,
             in_flight: 0,
             limit: Limit::Application,
             next_send_ns: 0,
@@ -85,11 +123,35 @@ impl Congestion {
             last_sent: 0,
             since_ack_request: 0,
             timed_out: false,
-        }
+        };
+        congestion.believe(line_rate_mbps);
+        congestion
+    }
+
+    fn believe(&mut self, line_rate_mbps: u32) {
+        self.config.line_rate_is_limit = line_rate_mbps != 0;
+        self.config.line_rate_mbps = match line_rate_mbps {
+            0 => uno_cc::Config::NOMINAL_LINE_RATE_MBPS,
+            known => known,
+        };
+    }
+
+    /// Where the line rate is a mere guess, bulk goes no further than the scout's burst at first.
+    fn awaits_scout(&self) -> bool {
+        self.line_rate_mbps == 0 && self.is_bulk && self.scout.is_some()
     }
 
     pub fn window(&self) -> u64 {
-        self.controller.window_bytes(&self.config)
+        let window = self.controller.window_bytes(&self.config);
+        if self.awaits_scout() {
+            // With room for the stripe that completes the burst.
+            return window.min(scout::BURST_BYTES + scout::BURST_BYTES / STRIPES_PER_WINDOW / 2);
+        }
+        window
+    }
+
+    pub fn set_backlog(&mut self, unacked_bytes: u64) {
+        self.is_bulk = unacked_bytes > MESSAGE_BYTES;
     }
 
     pub fn pacing_rate(&self) -> u64 {
@@ -128,7 +190,12 @@ impl Congestion {
     /// The most datagrams in a batch, which is also the most blocks in a stripe.
     pub fn batch(&self, shards_per_block: usize) -> usize {
         let by_rate = self.pacing_rate() / (1_000_000 / BATCH_US);
-        let by_window = self.window() / STRIPES_PER_WINDOW / shards_per_block as u64;
+        // The first stripes are short, as it only shows after them whether they begin bulk.
+        let window = match &self.scout {
+            Some(scout) if !scout.has_left() => self.window().min(scout::BURST_BYTES),
+            _ => self.window(),
+        };
+        let by_window = window / STRIPES_PER_WINDOW / shards_per_block as u64;
         (by_rate.min(by_window) / u64::from(self.config.mss)).max(1) as usize
     }
 
@@ -143,14 +210,67 @@ impl Congestion {
     }
 
     /// `limit` is what the stream is held back by after this batch.
-    pub fn on_sent(&mut self, now: Micros, bytes: u64, limit: Limit) {
+    pub fn on_sent(&mut self, now: Micros, datagrams: usize, bytes: u64, limit: Limit) {
+        if let Some(scout) = &mut self.scout {
+            scout.on_sent(now, bytes, self.limit == Limit::Application);
+        }
+        self.batch_len = (datagrams as u64).max(self.batch_len - 1);
         self.in_flight += bytes;
         // Only time lost to a late timer is made up for, not time spent with nothing to send.
-        let earliest = (now * 1000).saturating_sub(if self.is_paced { CATCH_UP_NS } else { 0 });
-        self.next_send_ns =
-            self.next_send_ns.max(earliest) + bytes * 1_000_000_000 / self.pacing_rate();
+        let rate = self.pacing_rate();
+        let catch_up = CATCH_UP_NS.max(CATCH_UP_BYTES * 1_000_000_000 / rate);
+        let earliest = (now * 1000).saturating_sub(if self.is_paced { catch_up } else { 0 });
+        self.next_send_ns = self.next_send_ns.max(earliest) + bytes * 1_000_000_000 / rate;
         self.is_paced &= limit == Limit::Network && self.has_room_for(0);
         (self.last_sent, self.limit) = (now, limit);
+    }
+
+    pub fn on_shard(&mut self, sent: Micros, bytes: u64, arrived: bool) {
+        if let Some(scout) = &mut self.scout {
+            scout.on_settled(sent, bytes, arrived);
+        }
+    }
+
+    /// Holds the controller to a little more than the rate that the scout finds.
+    pub fn heed_scout(&mut self, now: Micros, tally: &mut Tally, base_rtt: Micros) {
+        if self.awaits_scout() {
+            // The finding allows for these. To the controller they would prove a tiny path.
+            tally.unexplained_bytes = 0;
+        }
+        if self.restrained_until.take_if(|at| *at <= now).is_some() {
+            self.believe(self.line_rate_mbps);
+        }
+        let queueing = (tally.queueing).map(|time| time.saturating_sub(tally.host_noise));
+        let Some(finding) = self.scout.as_mut().and_then(|scout| scout.on_ack(queueing)) else {
+            return;
+        };
+        self.scout = None;
+        if let Finding::Slower { bytes_per_second } = finding {
+            let two_datagrams = 2 * u64::from(self.config.mss);
+            self.serialisation =
+                (two_datagrams * 1_000_000 / bytes_per_second.max(1)).min(JITTER_US);
+            let rate = bytes_per_second + bytes_per_second / 8;
+            let is_overdrawn = rate.saturating_mul(base_rtt) / 1_000_000 < self.window();
+            if is_overdrawn || self.line_rate_mbps == 0 {
+                self.believe(narrow(rate / 125_000).clamp(1, self.config.line_rate_mbps));
+                let drained = now + tally.queueing.unwrap_or(0);
+                self.restrained_until = Some(drained + RESTRAINT_RTTS * base_rtt);
+            }
+        }
+    }
+
+    /// The loss to tell the controller of now, which takes any that comes with delay, or in a
+    /// long run, for congestion. But a busy host makes delay, and with segmentation offload one
+    /// mishap on a link can take a whole batch.
+    fn meter_loss(&mut self, tally: &Tally) -> u64 {
+        self.deferred_loss += tally.unexplained_bytes;
+        let datagrams = TOLERATED_RUN * (self.batch_len - u64::from(!tally.is_calm));
+        if tally.is_queued || self.deferred_loss > datagrams * u64::from(self.config.mss) {
+            return std::mem::take(&mut self.deferred_loss);
+        }
+        let tolerated = self.deferred_loss.min(tally.acked_bytes / TOLERATED_ONE_IN);
+        self.deferred_loss -= tolerated;
+        if tally.is_calm { 0 } else { tolerated }
     }
 
     pub fn on_ack(&mut self, now: Micros, tally: &Tally, mtu: u16) {
@@ -168,12 +288,15 @@ impl Congestion {
         if settled + tally.unexplained_bytes == 0 && tally.rtt.is_none() {
             return;
         }
+        // Beyond this part of the RTT even the host's own backlog is a queue to keep short.
+        let noise = tally.host_noise.min(tally.rtt.unwrap_or(0) / 8);
+        let excused = (self.serialisation + noise).min(tally.queueing.unwrap_or(0));
         let ack = uno_cc::Ack {
             now_us: now as u32,
             acked_bytes: narrow(tally.acked_bytes),
             marked_bytes: narrow(tally.marked_bytes),
-            lost_bytes: narrow(tally.unexplained_bytes),
-            rtt_us: tally.rtt.map(narrow),
+            lost_bytes: narrow(self.meter_loss(tally)),
+            rtt_us: tally.rtt.map(|rtt| narrow(rtt - excused)),
             in_flight_bytes: self.in_flight + settled,
             limit: self.limit,
         };

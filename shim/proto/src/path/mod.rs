@@ -7,6 +7,7 @@ pub(crate) mod flight;
 mod health;
 pub(crate) mod mtu;
 pub(crate) mod rtt;
+mod scout;
 
 /// A set of subflows, a bit for each.
 pub(crate) type Mask = u32;

@@ -6,12 +6,16 @@ use crate::Micros;
 const BASE_PERIOD_US: Micros = 10_000_000;
 /// Hosts delay a datagram by about this much without any fault of the path.
 pub(crate) const JITTER_US: Micros = 1000;
+/// A late timer is remembered for one to two of these periods.
+const NOISE_PERIOD_US: Micros = 500_000;
 
 pub(crate) struct Rtt {
     pub smoothed: Micros,
     variation: Micros,
     /// The least samples of the last period and of this one, and when this one began.
     least: (Micros, Micros, Micros),
+    /// The same for the worst lateness of this host's timers.
+    lateness: (Micros, Micros, Micros),
     is_guess: bool,
 }
 
@@ -22,6 +26,7 @@ impl Rtt {
             smoothed: guess,
             variation: guess / 4,
             least: (guess, guess, 0),
+            lateness: (0, 0, 0),
             is_guess: true,
         }
     }
@@ -45,6 +50,21 @@ impl Rtt {
         self.smoothed = (7 * self.smoothed + slowest) / 8;
     }
 
+    pub fn on_timer(&mut self, now: Micros, due: Micros) {
+        let (last, this, since) = self.lateness;
+        self.lateness = match (now - since) / NOISE_PERIOD_US {
+            0 => (last, this.max(now - due), since),
+            1 => (this, now - due, now),
+            _ => (0, now - due, now),
+        };
+    }
+
+    /// Delay that may be the hosts' and not the path's. A busy host is as late with datagrams
+    /// as with timers, and the peer is taken to be no better.
+    pub fn host_noise(&self) -> Micros {
+        2 * self.lateness.0.max(self.lateness.1)
+    }
+
     pub fn base(&self) -> Micros {
         self.least.0.min(self.least.1).max(1)
     }
@@ -56,7 +76,7 @@ impl Rtt {
 
     /// Extra delay that is more than noise: a quarter of the one-way delay.
     pub fn margin(&self) -> Micros {
-        (self.base() / 8).max(JITTER_US)
+        (self.base() / 8).max(JITTER_US).max(self.host_noise())
     }
 
     /// After this much silence, an ACK proves that what is missing is later than the block timer.

@@ -3,12 +3,14 @@
 use ring::digest;
 
 use super::{CLEAR, ConnectionId, Reader, Writer};
-use crate::Reason;
+use crate::{Reason, config::MIN_MTU};
 
 /// The version of everything after the first 11 bytes of a clear datagram.
 pub(crate) const VERSION: u8 = 1;
 /// Room for any clear datagram.
-pub(crate) const MAX_LEN: usize = 256;
+pub(crate) const MAX_LEN: usize = MIN_MTU as usize;
+/// What a hello has around its Noise message.
+pub(crate) const HELLO_OVERHEAD: usize = 13 + size_of::<Cookie>() + CHECK_LEN;
 const CHECK_LEN: usize = 4;
 
 const HELLO: u8 = 1;

@@ -3,7 +3,7 @@
 pub(crate) mod ack;
 pub(crate) mod clear;
 
-use std::fmt;
+use std::{fmt, net::SocketAddr};
 
 use crate::Reason;
 
@@ -27,6 +27,15 @@ pub fn connection_id(datagram: &[u8]) -> Option<ConnectionId> {
     let mut reader = Reader(datagram);
     matches!(reader.u8()?, SEALED | CLEAR).then_some(())?;
     reader.u64().map(ConnectionId)
+}
+
+/// The length of the IP and UDP headers of a datagram to `remote`.
+pub(crate) fn ip_header_len(remote: SocketAddr) -> usize {
+    if remote.ip().to_canonical().is_ipv4() {
+        20 + 8
+    } else {
+        40 + 8
+    }
 }
 
 /// Takes fields off the front of untrusted bytes.

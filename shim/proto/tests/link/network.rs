@@ -34,6 +34,8 @@ pub struct Conditions {
     pub loss: f64,
     /// The chance that a burst of losses starts, by its length.
     pub bursts: Vec<(u32, f64)>,
+    /// The chance that a whole batch is lost, as netem does with segmentation offload.
+    pub batch_loss: f64,
     pub duplication: f64,
     pub corruption: f64,
     /// Each datagram is delayed by up to this much more.
@@ -51,6 +53,7 @@ impl Conditions {
             mtu: 1500,
             loss: 0.0,
             bursts: Vec::new(),
+            batch_loss: 0.0,
             duplication: 0.0,
             corruption: 0.0,
             jitter: 0,
@@ -119,6 +122,10 @@ impl Network {
 
     fn happens(&mut self, chance: f64) -> bool {
         chance > 0.0 && self.rng.f64() < chance
+    }
+
+    pub fn loses_batch(&mut self) -> bool {
+        self.happens(self.conditions.batch_loss)
     }
 
     /// `size` includes the IP and UDP headers.

@@ -54,6 +54,8 @@ pub struct Pair {
     pub listener: Listener,
     pub max_segments: usize,
     pub largest_batch: usize,
+    /// The hosts lose their core for the first of these times, in every period of the second.
+    pub stalls: (u64, u64),
     pub ports: Vec<u16>,
     next_port: u16,
     addresses: [IpAddr; 2],
@@ -115,6 +117,7 @@ impl Setup {
             listener: Listener::new(listener, epoch).unwrap(),
             max_segments: 64,
             largest_batch: 0,
+            stalls: (0, SECOND),
             ports,
             next_port: 2000,
             addresses,
@@ -188,7 +191,9 @@ impl Pair {
                 .filter_map(|side| self.next_wakeup(side))
                 .min();
             self.now = next.map_or(end, |next| {
-                next.max(self.now + 1).next_multiple_of(TICK).min(end)
+                let next = next.max(self.now + 1).next_multiple_of(TICK);
+                let (stall, period) = self.stalls;
+                next.max(next / period * period + stall).min(end)
             });
         }
     }
@@ -292,6 +297,9 @@ impl Pair {
                 .largest_batch
                 .max(transmit.len.div_ceil(transmit.segment_len));
             assert!(self.largest_batch <= self.max_segments);
+            if self.networks[side].loses_batch() {
+                continue;
+            }
             for datagram in self.buf[..transmit.len].chunks(transmit.segment_len) {
                 self.networks[side].send(self.now, port, datagram, datagram.len() + header_len);
             }

@@ -101,6 +101,38 @@ fn a_dead_peer_is_given_up_after_the_timeout() {
 }
 
 #[test]
+fn a_path_below_the_least_mtu_fails_the_handshake() {
+    for (ipv6, key) in [(false, None), (true, Some([1; 32]))] {
+        for (mtu, connects) in [(1279, false), (1280, true)] {
+            let mut setup = Setup { ipv6, ..setup() }.configure(|config| config.key = key);
+            setup.conditions.mtu = mtu;
+            let mut pair = setup.dial(0);
+            pair.run_for(5 * SECOND);
+            assert_eq!(pair.ends[CALLER].connected_at.is_some(), connects);
+        }
+    }
+}
+
+#[test]
+fn a_subflow_moves_at_most_once_per_base_rtt() {
+    let mut pair = setup().connect(0);
+    pair.transfer(CALLER, 100_000);
+    // Most new ports are as bad as the old ones, so subflows move as often as they may.
+    pair.change(|conditions| (conditions.links[2..].iter_mut()).for_each(|link| link.loss = 1.0));
+    let (mut ports, mut moved_at) = (pair.ports.clone(), vec![0; pair.ports.len()]);
+    for _ in 0..2000 {
+        pair.ends[CALLER].goal += 1000;
+        pair.run_for(MS / 2);
+        for (subflow, port) in pair.ports.iter().enumerate() {
+            if std::mem::replace(&mut ports[subflow], *port) != *port {
+                assert!(pair.now - std::mem::replace(&mut moved_at[subflow], pair.now) >= RTT);
+            }
+        }
+    }
+    assert!(pair.stats(CALLER).reroutes > 10);
+}
+
+#[test]
 fn a_path_that_passes_only_small_datagrams_is_given_up_too() {
     let mut pair = setup().connect(0);
     pair.change(|conditions| conditions.mtu = 1000);

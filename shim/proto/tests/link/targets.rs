@@ -254,3 +254,62 @@ fn parity_does_not_hide_a_slower_bottleneck() {
         assert_eq!(pair.stats(CALLER).marked_bytes > 0, is_marking);
     }
 }
+
+#[test]
+fn a_bulk_flow_keeps_its_rate_when_whole_batches_are_lost() {
+    let mut pair = Setup::new(Conditions {
+        batch_loss: 0.01,
+        ..Conditions::clean(RTT, 2500)
+    })
+    .connect(0);
+    let share = bulk(&mut pair, SECOND);
+    println!(
+        "bulk at 1% loss of batches: goodput {:.1}% of line rate",
+        100.0 * share
+    );
+    assert!(share >= 0.65, "{:#?}", pair.stats(CALLER));
+}
+
+#[test]
+fn a_busy_host_is_taken_for_neither_congestion_nor_a_bad_path() {
+    let mut pair = Setup::new(Conditions {
+        loss: 0.01,
+        ..Conditions::clean(RTT, 500)
+    })
+    .connect(0);
+    pair.stalls = (3 * MS, 13 * MS);
+    let (share, reroutes) = (bulk(&mut pair, 3 * SECOND), pair.stats(CALLER).reroutes);
+    println!(
+        "bulk at 1% loss on a busy host: goodput {:.1}% of line rate",
+        100.0 * share
+    );
+    assert!(share >= 0.45 && reroutes <= 2, "{:#?}", pair.stats(CALLER));
+}
+
+#[test]
+fn without_a_line_rate_a_slow_path_is_filled_and_not_flooded() {
+    for rate_mbps in [50, 200, 1000] {
+        let bdp = u64::from(rate_mbps) * RTT / 8000;
+        for (queue_bytes, mark_above_bytes) in
+            [(bdp, u64::MAX), (4 * bdp, u64::MAX), (4 * bdp, bdp / 2)]
+        {
+            let mut setup = Setup::new(Conditions {
+                queue_bytes,
+                mark_above_bytes,
+                ..Conditions::clean(RTT, rate_mbps)
+            });
+            setup.route.line_rate_mbps = 0;
+            let mut pair = setup.connect(0);
+            let share = bulk(&mut pair, SECOND);
+            let loss =
+                pair.networks[CALLER].overflows as f64 / pair.networks[CALLER].offered as f64;
+            let result = format!(
+                "{rate_mbps} Mb/s, queue of {queue_bytes} bytes: in the first second, loss {:.2}%, goodput {:.1}%",
+                100.0 * loss,
+                100.0 * share
+            );
+            println!("{result}");
+            assert!(loss < 0.02 && share > 0.55, "{result}");
+        }
+    }
+}
