@@ -8,7 +8,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 use uno_units::{format_size, format_time};
 
-use crate::{Draft, Settings, absolute, parse_line_rate};
+use crate::{Balance, Draft, Settings, absolute, parse_line_rate};
 
 /// Stores a value, or says what is wrong with it.
 type Setter = fn(&mut Settings, &DeValue) -> Result<(), String>;
@@ -33,6 +33,13 @@ const KEYS: &[(&str, Setter)] = &[
     }),
     ("subflows", |s, v| {
         integer(v, 1..=32).map(|n| s.subflows = n)
+    }),
+    ("balance", |s, v| {
+        let known = Balance::ALL
+            .into_iter()
+            .find(|b| Some(b.name()) == v.as_str());
+        let why = || format!("it must be one of {:?}", Balance::ALL.map(Balance::name));
+        known.map(|balance| s.balance = balance).ok_or_else(why)
     }),
     ("fallback", |s, v| {
         let allowed = v.as_bool().ok_or("it must be true or false, unquoted")?;
@@ -96,9 +103,10 @@ pub(crate) fn apply(draft: &mut Draft, path: &Path, text: &str) {
             timers_at = timers_at.max(at);
         }
     }
-    if draft.settings.keep_alive >= draft.settings.peer_timeout {
+    // One lost keep-alive must not end a connection.
+    if 2 * draft.settings.keep_alive > draft.settings.peer_timeout {
         let why = format!(
-            "keep_alive ({}) must be shorter than peer_timeout ({})",
+            "keep_alive ({}) must be at most half of peer_timeout ({})",
             format_time(draft.settings.keep_alive),
             format_time(draft.settings.peer_timeout)
         );

@@ -24,6 +24,34 @@ pub use peers::{Peers, parse_prefix};
 /// The file that is read, if it exists, when `UNO_CONFIG` names no other.
 pub const DEFAULT_PATH: &str = "/etc/uno/uno.toml";
 
+/// How datagrams are spread over paths. All but the first are baselines for experiments.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Balance {
+    /// UnoLB.
+    Uno,
+    /// Subflows never move.
+    Fixed,
+    /// A random subflow for each datagram.
+    Spray,
+    /// Protective Load Balancing.
+    Plb,
+}
+
+impl Balance {
+    /// Every kind.
+    pub const ALL: [Self; 4] = [Self::Uno, Self::Fixed, Self::Spray, Self::Plb];
+
+    /// As the config file has it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Uno => "uno",
+            Self::Fixed => "fixed",
+            Self::Spray => "spray",
+            Self::Plb => "plb",
+        }
+    }
+}
+
 /// Everything that an operator can set. Each value is within its stated range.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -45,6 +73,8 @@ pub struct Settings {
     pub parity_shards: u8,
     /// Subflows of a connection, 1 to 32.
     pub subflows: u8,
+    /// How datagrams are spread over them.
+    pub balance: Balance,
     /// Whether plain TCP may stand in for UnoRC. Never true with a key.
     pub fallback: bool,
     /// How long a peer is remembered to lack the shim.
@@ -53,7 +83,7 @@ pub struct Settings {
     pub connect_timeout: Duration,
     /// The longest silence before a keep-alive is sent.
     pub keep_alive: Duration,
-    /// The longest silence before a peer counts as dead; above `keep_alive`.
+    /// The longest silence before a peer counts as dead; at least twice `keep_alive`.
     pub peer_timeout: Duration,
     /// How long a relay that started itself stays with nothing to do.
     pub idle_exit: Duration,
@@ -78,6 +108,7 @@ impl Default for Settings {
             data_shards: 8,
             parity_shards: 2,
             subflows: 10,
+            balance: Balance::Uno,
             fallback: true,
             // Spares a busy client most handshakes, yet notices a rollout soon.
             fallback_memory: Duration::from_secs(60),

@@ -73,7 +73,7 @@ fn a_mistake_is_named_with_its_line() {
         ("\n\nline_rate = 10gbit", "line 3: "),
         ("line_rate = “10gbit”", "straight quotes"),
         ("peer_timeout = 30", "with a unit"),
-        ("peer_timeout = '5s'", "shorter than peer_timeout (5s)"),
+        ("peer_timeout = '5s'", "half of peer_timeout (5s)"),
         ("data_shards = 264", "from 1 to 32"),
         ("max_memory = '1kb'", "not between 1MiB"),
         ("subflows = 1\nsubflows = 2", "line 2: duplicate"),

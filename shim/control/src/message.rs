@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use uno_config::{Peers, Settings};
+use uno_config::{Balance, Peers, Settings};
 
 use crate::{FallbackReason, Status};
 
@@ -22,6 +22,8 @@ pub struct Profile {
     pub data_shards: u8,
     pub parity_shards: u8,
     pub subflows: u8,
+    #[serde(with = "BalanceCode")]
+    pub balance: Balance,
     pub fallback_memory: Duration,
     pub connect_timeout: Duration,
     pub keep_alive: Duration,
@@ -40,6 +42,7 @@ impl From<&Settings> for Profile {
             data_shards: settings.data_shards,
             parity_shards: settings.parity_shards,
             subflows: settings.subflows,
+            balance: settings.balance,
             fallback_memory: settings.fallback_memory,
             connect_timeout: settings.connect_timeout,
             keep_alive: settings.keep_alive,
@@ -57,6 +60,15 @@ impl fmt::Debug for Profile {
             .field("keyed", &self.key.is_some())
             .finish_non_exhaustive()
     }
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Balance")]
+enum BalanceCode {
+    Uno,
+    Fixed,
+    Spray,
+    Plb,
 }
 
 mod as_text {

@@ -192,7 +192,7 @@ impl fmt::Display for FallbackReason {
             Self::KeyMismatch => "the peer does not have this key",
             Self::Version => "the peer speaks another version of UnoRC",
             Self::Protocol => "the peer broke off the handshake",
-            Self::Limit => "this relay is at its connection limit",
+            Self::Limit => "this relay is at its limit on connections or memory",
             Self::LocalError => "this relay could not set up its sockets",
             Self::UnsupportedSocket => "the socket is MPTCP, marked, tied to a device or TTL 255",
             Self::PortInUse => "a program has the listener's UDP port",

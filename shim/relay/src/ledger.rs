@@ -2,13 +2,15 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use uno_control::{FallbackReason, FallbackStatus};
 
 /// More than an operator will read; callers from many addresses cannot grow it.
 const MAX_ENTRIES: usize = 1024;
+/// Linux sends a host one ICMP error a second, after a burst of six.
+const ICMP_MEMORY: Duration = Duration::from_secs(5);
 
 /// A map that forgets its older half when it is full.
 pub struct Recent<K, V> {
@@ -56,6 +58,8 @@ struct Suspect {
 pub struct Ledger {
     entries: Recent<(SocketAddr, FallbackReason, bool), (u64, Instant)>,
     suspects: Recent<SocketAddr, Suspect>,
+    /// When a host last refused a handshake by ICMP, and the least time that it took to.
+    refusers: Recent<IpAddr, (Instant, Duration)>,
     /// Connections and listeners left to plain TCP.
     pub fallbacks: u64,
 }
@@ -65,6 +69,7 @@ impl Ledger {
         Self {
             entries: Recent::new(MAX_ENTRIES / 2),
             suspects: Recent::new(MAX_ENTRIES),
+            refusers: Recent::new(MAX_ENTRIES),
             fallbacks: 0,
         }
     }
@@ -88,6 +93,19 @@ impl Ledger {
 
     pub fn on_handshake_succeeded(&mut self, remote: SocketAddr) {
         self.suspects.remove(&remote);
+        self.refusers.remove(&remote.ip());
+    }
+
+    pub fn on_icmp_refusal(&mut self, host: IpAddr, now: Instant, took: Duration) {
+        let least = self.refusal_time(host, now).unwrap_or(took).min(took);
+        self.refusers.insert(host, (now, least));
+    }
+
+    /// How long `host` takes to refuse, if it has just done so and accepted nothing
+    /// since. A silence much longer than that is its rate limit on ICMP errors.
+    pub fn refusal_time(&mut self, host: IpAddr, now: Instant) -> Option<Duration> {
+        let &mut (at, took) = self.refusers.get_mut(&host)?;
+        (now < at + ICMP_MEMORY).then_some(took)
     }
 
     /// Plain TCP got an answer where UnoRC failed.
@@ -180,6 +198,17 @@ mod tests {
             &[true; 3],
             Duration::ZERO
         ));
+    }
+
+    #[test]
+    fn a_refusal_explains_silence_only_briefly_and_until_the_host_accepts() {
+        let (mut ledger, now, rtt) = (Ledger::new(), Instant::now(), Duration::from_millis(20));
+        ledger.on_icmp_refusal(PEER.ip(), now, rtt);
+        ledger.on_icmp_refusal(PEER.ip(), now, 30 * rtt);
+        assert_eq!(ledger.refusal_time(PEER.ip(), now), Some(rtt));
+        assert_eq!(ledger.refusal_time(PEER.ip(), now + ICMP_MEMORY), None);
+        ledger.on_handshake_succeeded((PEER.ip(), 443).into());
+        assert_eq!(ledger.refusal_time(PEER.ip(), now), None);
     }
 
     #[test]

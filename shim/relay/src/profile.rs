@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use uno_control::{FallbackReason, Profile};
-use uno_proto::{Config, Error, MemoryBudget, Reason};
+use uno_proto::{Balance, Config, Error, MemoryBudget, Reason};
 
 /// The transport's configuration. A listener's limits are split among `workers`.
 pub fn config(profile: &Profile, memory: &Arc<MemoryBudget>, workers: usize) -> Arc<Config> {
@@ -12,6 +12,12 @@ pub fn config(profile: &Profile, memory: &Arc<MemoryBudget>, workers: usize) -> 
         data_shards: profile.data_shards,
         parity_shards: profile.parity_shards,
         subflows: profile.subflows,
+        balance: match profile.balance {
+            uno_config::Balance::Uno => Balance::Uno,
+            uno_config::Balance::Fixed => Balance::Fixed,
+            uno_config::Balance::Spray => Balance::Spray,
+            uno_config::Balance::Plb => Balance::Plb,
+        },
         connect_timeout: profile.connect_timeout,
         keep_alive: profile.keep_alive,
         peer_timeout: profile.peer_timeout,
@@ -50,5 +56,32 @@ pub fn refusal(profile: &Profile, reason: FallbackReason) -> Option<i32> {
         _ if profile.fallback && profile.key.is_none() => None,
         FallbackReason::Timeout => Some(libc::ETIMEDOUT),
         _ => Some(libc::ECONNREFUSED),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use uno_config::Settings;
+
+    use super::*;
+
+    #[test]
+    fn the_transport_takes_whatever_the_config_file_may_say() {
+        let mut taken = 0;
+        for text in [
+            "keep_alive = '45s'",
+            "keep_alive = '46s'",
+            "keep_alive = '10ms'\npeer_timeout = '20ms'\nconnect_timeout = '10ms'",
+            "keep_alive = '12h'\npeer_timeout = '24h'\nconnect_timeout = '24h'",
+            "data_shards = 32\nparity_shards = 8\nsubflows = 32\nhandshakes_per_second = 1000000",
+            "data_shards = 1\nparity_shards = 0\nsubflows = 1\nhandshakes_per_second = 1",
+        ] {
+            if let Ok(settings) = Settings::parse("uno.toml".as_ref(), text.as_bytes()) {
+                let config = config(&(&settings).into(), &MemoryBudget::new(0), 32);
+                assert_eq!(config.validate(), Ok(()), "{text}");
+                taken += 1;
+            }
+        }
+        assert_eq!(taken, 5);
     }
 }

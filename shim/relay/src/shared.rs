@@ -28,9 +28,11 @@ pub struct Shared {
 
 impl Shared {
     pub fn new(limits: Limits, workers: Vec<Mailbox>) -> Self {
+        // The last quarter is for the small windows that every connection keeps.
+        let for_growth = limits.max_memory_bytes / 4 * 3;
         Self {
             limits,
-            memory: MemoryBudget::new(limits.max_memory_bytes.try_into().unwrap_or(usize::MAX)),
+            memory: MemoryBudget::new(for_growth.try_into().unwrap_or(usize::MAX)),
             workers,
             ledger: Mutex::new(Ledger::new()),
             verdicts: Mutex::new(Verdicts {
@@ -50,9 +52,13 @@ impl Shared {
 
     pub fn is_full(&self) -> bool {
         self.connections.load(Relaxed) >= self.limits.max_connections
+            || self.memory.used_bytes() as u64 >= self.limits.max_memory_bytes
     }
 
     pub fn take_slot(&self) -> Option<Slot> {
+        if self.is_full() {
+            return None;
+        }
         let one_more = |count| (count < self.limits.max_connections).then_some(count + 1);
         self.connections
             .fetch_update(Relaxed, Relaxed, one_more)

@@ -76,6 +76,7 @@ impl Bridge {
         if copy(near, far, &mut cx.buffer) | copy(far, near, &mut cx.buffer) {
             return Next::Again;
         }
+        near.acknowledge();
         let (failed, other) = match (near.error(), far.error()) {
             (None, None) if near.is_closed() && far.is_closed() => return Next::Done,
             (None, None) => return Next::Sleep(None),

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use quinn_udp::EcnCodepoint;
 use uno_control::FallbackReason;
-use uno_proto::{Connection, Event, Reason, Transmit};
+use uno_proto::{Connection, Error, Event, Reason, Transmit};
 
 use super::caller::Call;
 use super::pump::Pump;
@@ -17,6 +17,8 @@ use crate::shared::lock;
 
 /// How often a connection's timers run while its socket is full.
 const BLOCKED_RETRY: Duration = Duration::from_millis(1);
+/// A host that is refusing calls is given this part of the connect timeout to answer one.
+const REFUSER_PATIENCE_PART: u32 = 16;
 
 /// The sockets that a connection's datagrams leave by.
 pub enum Outlet {
@@ -73,6 +75,13 @@ impl Link {
     pub fn run(&mut self, cx: &mut Context, task: usize, now: Instant) -> Next {
         if self.connection.poll_timeout().is_some_and(|at| at <= now) {
             self.connection.handle_timeout(now);
+            let waited = self.goodput.age(now);
+            let is_refused = |call: &mut Box<Call>| is_silently_refused(call, cx, now, waited);
+            if !self.connection.is_established()
+                && let Some(call) = self.call.take_if(is_refused)
+            {
+                return Next::FallBack(call, FallbackReason::Unreachable);
+            }
         }
         while let Some(event) = self.connection.poll_event() {
             match (event, &mut self.outlet) {
@@ -83,6 +92,10 @@ impl Link {
                 }
                 (Event::Failed(error), _) => {
                     if let Some(call) = self.call.take() {
+                        if error == Error::Unreachable {
+                            let (host, took) = (call.remote.ip(), self.goodput.age(now));
+                            lock(&cx.shared.ledger).on_icmp_refusal(host, now, took);
+                        }
                         return Next::FallBack(call, profile::fallback_reason(error));
                     }
                 }
@@ -98,6 +111,9 @@ impl Link {
             self.pump = None;
         }
         let more_to_send = self.transmit(cx, task);
+        if let Some(pump) = &mut self.pump {
+            pump.stream.acknowledge();
+        }
         self.goodput.sample(&self.connection, now);
 
         let can_collect = |pump: &Pump| pump.can_collect(&self.connection);
@@ -188,6 +204,13 @@ impl Link {
         cx.sockets.wait_for_room(key, task, &cx.registry);
         false
     }
+}
+
+/// Whether the peer would have refused by now, had it not used up its ICMP errors.
+fn is_silently_refused(call: &Call, cx: &Context, now: Instant, waited: Duration) -> bool {
+    let patience = call.profile.connect_timeout / REFUSER_PATIENCE_PART;
+    let usual = lock(&cx.shared.ledger).refusal_time(call.remote.ip(), now);
+    call.profile.fallback && usual.is_some_and(|usual| waited >= usual + patience)
 }
 
 fn lease_ports(cx: &mut Context, source: IpAddr, count: usize) -> io::Result<Vec<usize>> {

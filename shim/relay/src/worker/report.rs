@@ -39,6 +39,11 @@ impl Goodput {
         }
     }
 
+    /// The time since the connection began.
+    pub fn age(&self, now: Instant) -> Duration {
+        now - self.started
+    }
+
     pub fn sample(&mut self, connection: &Connection, now: Instant) {
         if now >= self.newer.at + SAMPLE_INTERVAL {
             let stats = connection.stats();
@@ -129,7 +134,7 @@ impl Link {
             local: self.local,
             remote: self.remote,
             keyed: self.keyed,
-            age_ms: millis(now - self.goodput.started),
+            age_ms: millis(self.goodput.age(now)),
             send_bits_per_second,
             receive_bits_per_second,
             rtt_us: stats.rtt_us,

@@ -37,6 +37,8 @@ pub struct Stream {
     /// A FIN, an error or urgent data is queued, so a short read may not be the last.
     read_until_empty: bool,
     finished: bool,
+    /// Bytes have been read since [`Stream::acknowledge`].
+    owes_ack: bool,
     written_bytes: u64,
 }
 
@@ -58,6 +60,7 @@ impl Stream {
             writable: false,
             read_until_empty: false,
             finished: false,
+            owes_ack: false,
             written_bytes: 0,
         })
     }
@@ -145,7 +148,10 @@ impl Stream {
         match result {
             Ok(0) if self.error.is_none() || self.failed_after_fin() => self.input = Input::Ended,
             Ok(0) => self.input = Input::Cut,
-            Ok(len) => return len,
+            Ok(len) => {
+                self.owes_ack = true;
+                return len;
+            }
             Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
             Err(error) => {
                 self.fail(&error);
@@ -153,6 +159,14 @@ impl Stream {
             }
         }
         0
+    }
+
+    /// Acknowledges at once when all has been read. On loopback nearly every write is less
+    /// than a segment, so Nagle's algorithm would hold the next one for a delayed ACK's 40 ms.
+    pub fn acknowledge(&mut self) {
+        if !self.readable && std::mem::take(&mut self.owes_ack) {
+            let _ = self.socket.set_tcp_quickack(true);
+        }
     }
 
     /// Returns 0 when nothing can be written, for now or for good.
