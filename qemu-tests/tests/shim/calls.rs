@@ -105,6 +105,14 @@ pub fn ping(mut stream: &TcpStream) {
     assert_eq!(&answer, b"ping");
 }
 
+/// Checks that an echo server returns `len` bytes, which the buffers on the way must hold.
+pub fn exchange(mut stream: &TcpStream, len: usize) {
+    let (sent, mut answer) = (pattern(len), vec![0; len]);
+    stream.write_all(&sent).unwrap();
+    stream.read_exact(&mut answer).unwrap();
+    assert!(answer == sent);
+}
+
 /// Checks that an echo server returns `len` bytes and then a clean end of file.
 pub fn echo_through(stream: &TcpStream, len: usize) {
     let sent = pattern(len);

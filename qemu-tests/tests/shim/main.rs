@@ -1,4 +1,4 @@
-//! The shim and its relay, under small programs written for the purpose.
+//! The shim and its relay, under small programs written for the purpose and under real ones.
 //!
 //! The first three modules are differential: each case runs over plain TCP and then
 //! shimmed, and must observe the same. The rest is what TCP has no counterpart for.
@@ -12,7 +12,10 @@ mod same_connect;
 mod same_process;
 mod same_stream;
 
+mod commands;
 mod fallback;
 mod guards;
+mod paths;
+mod real_programs;
 mod relay_life;
 mod scale;

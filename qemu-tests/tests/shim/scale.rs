@@ -35,7 +35,7 @@ fn a_thousand_idle_connections_cost_little_memory_and_no_cpu() {
     const COUNT: usize = 1000;
     const WATCH: Duration = Duration::from_secs(2);
     test(|network| {
-        // A keep-alive in the watch would be work, though little: one datagram each way.
+        // A keep-alive in the watch would be work, though little: a ping on each subflow.
         configure("connect_timeout = '60s'\nkeep_alive = '10min'\npeer_timeout = '30min'");
         let server_program = Program::start(&network.server, SHIMMED, || {
             let listener = listen();
@@ -165,6 +165,48 @@ fn a_connection_beyond_either_relays_limit_is_refused_until_there_is_room() {
         });
         Program::run(&network.client, &[PRELOAD, PEERS, KEY, LIMITED], overfill);
         assert!(recorded(&network.client, FallbackReason::Limit, true) > 0);
+    });
+}
+
+#[test]
+fn callers_are_refused_while_stalled_ones_hold_all_of_the_memory() {
+    const LIMITED: (&str, &str) = ("UNO_CONFIG", "/tmp/limited.toml");
+    const LIMIT: u64 = 1 << 20;
+    test(|network| {
+        std::fs::write(LIMITED.1, format!("max_memory = '{LIMIT}B'")).unwrap();
+        let server_program =
+            Program::start(&network.server, &[PRELOAD, PEERS, KEY, LIMITED], || {
+                let listener = listen();
+                meet();
+                meet();
+                loop {
+                    let stream = accept(&listener);
+                    std::thread::spawn(move || std::io::copy(&mut &stream, &mut std::io::sink()));
+                }
+            });
+        server_program.meet();
+        let client = Program::start(&network.client, KEYED, || {
+            for mut stream in [(); 5].map(|()| connect()) {
+                std::thread::spawn(move || stream.write_all(&pattern(2 * LIMIT as usize)));
+            }
+            meet();
+            assert_eq!(errno(TcpStream::connect(server(PORT))), libc::ECONNREFUSED);
+            meet();
+            eventually("there is room", || TcpStream::connect(server(PORT)).is_ok());
+        });
+        // Pages that an idle connection does not need are freed after a second.
+        let is_full = || status(&network.server).buffered_bytes >= LIMIT;
+        eventually("the memory stays used up", || {
+            is_full() && {
+                std::thread::sleep(Duration::from_secs(2));
+                is_full()
+            }
+        });
+        assert!(status(&network.server).buffered_bytes < 3 * LIMIT);
+        client.meet().meet();
+        server_program.meet();
+        client.finish();
+        assert!(recorded(&network.client, FallbackReason::PeerBusy, true) > 0);
     });
 }
 

@@ -44,6 +44,28 @@ pub fn block_udp(network: &Network) {
     network.router.sh("ip rule add ipproto udp blackhole");
 }
 
+/// Puts netem with these options on both of the router's ports, to act on single packets.
+pub fn impair(network: &Network, options: &str) {
+    for site in [&network.client, &network.server] {
+        site.sh("ip link set eth0 gso_max_segs 1");
+    }
+    network.router.sh(&format!(
+        "for end in client server; do tc qdisc add dev to-$end root netem limit 100000 {options}; done"
+    ));
+}
+
+pub fn wait_for_listener(site: &Netns, port: u16) {
+    const LISTENING: &str = "0A";
+    let is_it = |line: &str| {
+        let fields: Vec<_> = line.split_whitespace().collect();
+        fields[1].ends_with(&format!(":{port:04X}")) && fields[3] == LISTENING
+    };
+    let table = |name| std::fs::read_to_string(format!("/proc/thread-self/net/{name}")).unwrap();
+    eventually("the server listens", || {
+        site.enter(|| (table("tcp") + &table("tcp6")).lines().any(is_it))
+    });
+}
+
 /// The status of root's relay at `site`, if there is one.
 pub fn try_status(site: &Netns) -> Option<Status> {
     site.enter(|| Client::find(0).ok()??.status().ok())
