@@ -50,7 +50,7 @@ mod param {
         k_ppm: bounds(Params::K_PPM),
         /// Scale of the decrease without delay in millionths, 10000 to 1000000 (default 300000)
         gentle_ppm: bounds(Params::GENTLE_PPM),
-        /// Response to a change in marking in millionths, up to 1000000 (default 420000)
+        /// Response to a change in marking in millionths, up to 1000000 (default 300000)
         damping_ppm: bounds(Params::DAMPING_PPM),
     }
 }
@@ -173,6 +173,13 @@ impl Uno {
         });
     }
 
+    #[inline(never)]
+    fn on_eventful_ack(&mut self, sk: &mut Sock<'_>, ack: Ack) {
+        let config = self.config(sk);
+        self.controller.on_ack(&config, &ack);
+        self.apply(sk, &config);
+    }
+
     fn refresh_link(&mut self, sk: &mut Sock<'_>) {
         self.link = sk.link();
         if !self.link.is_loopback() {
@@ -224,17 +231,18 @@ impl Algorithm for Uno {
         uno
     }
 
+    #[inline(always)]
     fn on_ack(&mut self, sk: &mut Sock<'_>, sample: &Sample) {
         if sk.delivered() % LINK_REFRESH_PACKETS < sample.acked {
             self.refresh_link(sk);
         }
         let marked = advance(&mut self.delivered_ce, sk.delivered_ce());
-        if sample.acked != 0 && sk.ecn() == Ecn::Flag {
+        if !self.peer_echo.is_proven_exact() && sample.acked != 0 && sk.ecn() == Ecn::Flag {
             self.watch_peer_echo(sk, sample, marked != 0);
         }
 
-        let config = self.config(sk);
-        let bytes = |packets: u32| packets.saturating_mul(config.mss);
+        let mss = sk.mss();
+        let bytes = |packets: u32| packets.saturating_mul(mss);
         let ack = Ack {
             now_us: sk.now_us() as u32,
             acked_bytes: bytes(sample.acked),
@@ -244,8 +252,12 @@ impl Algorithm for Uno {
             in_flight_bytes: bytes(sample.prior_in_flight).into(),
             limit: limit(sk, bytes(sample.acked)),
         };
-        self.controller.on_ack(&config, &ack);
-        self.apply(sk, &config);
+        if !self
+            .controller
+            .on_routine_ack(&ack, param::intra_rtt_us.get(), mss)
+        {
+            self.on_eventful_ack(sk, ack);
+        }
     }
 
     fn on_event(&mut self, sk: &mut Sock<'_>, event: Event) {

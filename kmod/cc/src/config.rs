@@ -54,7 +54,7 @@ impl Params {
     /// The paper's value.
     pub const GENTLE_PPM: Range = Range::new(10_000, 300_000, 1_000_000);
     /// Near the best for a phantom queue that marks over 0.58 of a BDP.
-    pub const DAMPING_PPM: Range = Range::new(0, 420_000, 1_000_000);
+    pub const DAMPING_PPM: Range = Range::new(0, 300_000, 1_000_000);
 }
 
 impl Default for Params {

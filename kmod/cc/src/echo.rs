@@ -37,6 +37,11 @@ impl EchoDetector {
         }
     }
 
+    /// Whether no later run can change an exact verdict.
+    pub fn is_proven_exact(&self) -> bool {
+        self.runs_ended_by_cwr == ACQUITTED
+    }
+
     /// The verdict. A peer is taken for exact until it proves classic.
     pub fn feedback(&self) -> Feedback {
         if self.runs_ended_by_cwr == RUNS_TO_CONVICT {

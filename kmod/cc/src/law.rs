@@ -18,6 +18,9 @@ use super::rtt::Rtt;
 /// many packets. Each mark would otherwise jerk its window about.
 pub(super) const MIN_SPAN_PACKETS: u64 = 8;
 
+/// Heavy marking slows the law down to this at most, or many flows would take too long to even out.
+const MIN_SPEED: Num = Num(ONE.0 * 3 / 10);
+
 /// The law for one flow at one moment.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Law {
@@ -35,21 +38,20 @@ pub(super) fn fraction(ppm: u32) -> Num {
 }
 
 impl Law {
-    pub(super) fn new(config: &Config, rtt: &Rtt, marks: &Marks, window: Num) -> Self {
+    /// `queued` runs from 0 without delay to [`ONE`] when half of the RTT is queue.
+    pub(super) fn new(config: &Config, rtt: &Rtt, marks: &Marks, window: Num, queued: Num) -> Self {
         let rtt_us = rtt.current_us();
         // No flow steps faster than once per epoch.
         let step_us = rtt_us.max(config.epoch_us());
         let span = (window * step_us / rtt_us).max(config.mss() * MIN_SPAN_PACKETS);
 
-        // The paper switches from the gentle scale to 1 on any delay. Here the scale gets
-        // there when half of the RTT is queue, so that jitter does not flip it.
+        // The paper switches from the gentle scale to 1 on any delay. Here it gets
+        // there by degrees, so that jitter does not flip it.
         let gentle = fraction(config.params.gentle_ppm).within(Num(1), ONE);
-        let queued = (rtt.delay_us() * 2).over(step_us).min(ONE);
-        let queued = queued.times(queued);
         let scale = gentle + (ONE - gentle).times(queued);
         // The pull towards the fair rate grows as 1 / (1 - E). Undoing that keeps
         // many long flows as stable as a few.
-        let speed = scale.times(marks.unmarked().max(ONE / 4).max(queued));
+        let speed = scale.times(marks.unmarked().max(MIN_SPEED).max(queued));
 
         // 4K / (K + BDP), times the epochs in a step, is 4k × BDP / (K + BDP) with K = k × intra-DC BDP.
         let k = fraction(config.params.k_ppm);

@@ -8,12 +8,10 @@ use super::num::{n, Num, ONE, ZERO};
 /// control loop, so it is short.
 const AVERAGE_WINDOW_PART: u64 = 8;
 /// The average covers at least this many packets, as fewer are mostly noise.
-const AVERAGE_MIN_PACKETS: u64 = 16;
-
-/// The most that the damped fraction moves per RTT. A phantom queue moves this
-/// fast when the load is a quarter off its drain rate; anything faster is
-/// noise, or a shallow real queue that flips between empty and full.
-const SLEW_PER_RTT: Num = Num(ONE.0 * 2 / 5);
+const AVERAGE_MIN_PACKETS: u64 = 8;
+/// Behind a real queue it covers up to this many windows more, as DCTCP's does. The RTT
+/// steadies the flow there, and a threshold marks all of one RTT and none of the next.
+const QUEUED_AVERAGE_WINDOWS: u64 = 6;
 
 /// What one epoch acknowledged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,11 +42,14 @@ impl Marks {
         self.average != 0
     }
 
-    /// Takes an epoch in, weighted by its bytes, so that the average means the
-    /// same whether an epoch holds one packet or a thousand.
-    pub(super) fn end_epoch(&mut self, epoch: &Epoch, window: Num, mss: Num) {
+    /// Takes an epoch in, weighted by its bytes, so that the average means the same
+    /// whether an epoch holds four packets or a thousand. `queued` is as for [`super::law::Law`].
+    pub(super) fn end_epoch(&mut self, epoch: &Epoch, window: Num, mss: Num, queued: Num) {
         let acked = n(epoch.acked_bytes);
-        let memory = (window / AVERAGE_WINDOW_PART).max(mss * AVERAGE_MIN_PACKETS);
+        // Heavy marking means a queue near its limit, which cannot wait for a long average.
+        let patience = queued.times(ONE - self.average() * 2);
+        let memory = (window / AVERAGE_WINDOW_PART).max(mss * AVERAGE_MIN_PACKETS)
+            + (window * QUEUED_AVERAGE_WINDOWS).times(patience);
         let fraction = n(epoch.marked_bytes).over(acked).min(ONE);
         self.average = self
             .average()
@@ -57,9 +58,10 @@ impl Marks {
     }
 
     /// Moves the damped fraction towards the average for `rtts` (a fraction) of
-    /// an RTT, and returns how far it rose and how far it fell.
+    /// an RTT, and returns how far it rose and how far it fell. It takes an RTT for
+    /// its whole range: no phantom queue moves faster, so what does is noise.
     pub(super) fn slew(&mut self, rtts: Num) -> (Num, Num) {
-        let (before, most) = (n(self.damped), SLEW_PER_RTT.times(rtts) + 1);
+        let (before, most) = (n(self.damped), rtts + 1);
         let after = self.average().within(before - most, before + most);
         self.damped = after.u16();
         (after - before, before - after)

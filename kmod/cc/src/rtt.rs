@@ -3,7 +3,7 @@
 //! The base RTT, the current RTT, and the queueing delay between them.
 
 use super::config::Config;
-use super::num::{n, Num, MILLION};
+use super::num::{n, Num, MILLION, ONE};
 
 /// Longer samples are cut to this, which bounds every product with an RTT.
 pub(super) const MAX_RTT_US: u32 = 8_000_000;
@@ -11,6 +11,10 @@ pub(super) const MAX_RTT_US: u32 = 8_000_000;
 /// The base RTT is checked against the least sample of each period of this many
 /// RTTs or one second, whichever is longer. So a probe costs at most 3%.
 const PERIOD_RTTS: u64 = 32;
+
+/// A flow with a smaller window follows a rising RTT more slowly. Its samples are several RTTs
+/// apart, and pacing by such stale news of the queue makes the queue swing.
+const FULL_SPEED_PACKETS: u64 = 8;
 
 /// RTT estimates in microseconds. Zero means no sample.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -60,8 +64,9 @@ impl Rtt {
         lower(&mut self.epoch_min_us, sample_us);
     }
 
-    /// Takes in the epoch's samples, and returns the least if there was one.
-    pub(super) fn end_epoch(&mut self, elapsed_us: Num) -> Option<u32> {
+    /// Takes in the epoch's samples, and returns the least if there was one. `packets` is the
+    /// window, in units of [`ONE`].
+    pub(super) fn end_epoch(&mut self, elapsed_us: Num, packets: Num) -> Option<u32> {
         let sample_us = core::mem::take(&mut self.epoch_min_us);
         if sample_us == 0 {
             return None;
@@ -73,7 +78,12 @@ impl Rtt {
         // One stalled ACK must not crater the pacing rate.
         let current = self.current_us();
         let sample = n(sample_us).min(current * 3);
-        self.current_us = ((current + sample + u64::from(sample > current)) / 2).u32();
+        let most = if sample > current {
+            packets / FULL_SPEED_PACKETS / 2
+        } else {
+            ONE
+        };
+        self.current_us = current.towards(sample, most.min(ONE / 2)).u32();
         Some(sample_us)
     }
 

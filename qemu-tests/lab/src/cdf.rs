@@ -63,6 +63,25 @@ impl Cdf {
         Ok(cdf)
     }
 
+    /// The distribution of the flows under `limit_bytes`, if there are any.
+    pub fn below(&self, limit_bytes: u64) -> Option<Self> {
+        let most = limit_bytes.saturating_sub(1) as f64;
+        let mut points = self.0[..self.0.partition_point(|point| point.0 <= most)].to_vec();
+        let last = *points.last()?;
+        if let Some(next) = self.0.get(points.len()) {
+            let part = (most - last.0) / (next.0 - last.0);
+            points.push((most, last.1 + (next.1 - last.1) * part));
+        }
+        let total = points.last()?.1;
+        let cdf = Self(
+            points
+                .into_iter()
+                .map(|(bytes, share)| (bytes, share / total))
+                .collect(),
+        );
+        (cdf.mean_bytes() >= 1.0).then_some(cdf)
+    }
+
     /// The mean size.
     pub fn mean_bytes(&self) -> f64 {
         let spans = self
@@ -137,5 +156,13 @@ mod tests {
                 .iter()
                 .all(|(name, _)| Cdf::synthetic(name).is_some())
         );
+    }
+
+    #[test]
+    fn a_limit_keeps_the_shape_below_it() {
+        let cdf = Cdf::parse("f", "10 0\n110 50\n1110 100").unwrap();
+        assert_eq!(cdf.below(61).unwrap().mean_bytes(), 35.0);
+        assert_eq!(cdf.below(5_000).unwrap(), cdf);
+        assert_eq!(cdf.below(11), None);
     }
 }

@@ -2,7 +2,8 @@
 
 //! What happens once per epoch: the decrease, and the rate of increase for the next.
 
-use super::super::law::{fraction, Law};
+use super::super::diag::Feedback;
+use super::super::law::{fraction, Law, MIN_SPAN_PACKETS};
 use super::*;
 
 /// Rounds far below the fair window before the increase speeds up. Marks from a
@@ -14,6 +15,18 @@ const QUIET_ROUNDS: u8 = 2;
 /// path, overshoots by little more than the phantom queue's headroom.
 const CAUTIOUS_PART: u64 = 32;
 const BOLD_PART: u64 = 5;
+
+/// What a ramp adds per byte acknowledged, where the line rate is known. Below the initial window
+/// it only catches up with a receive window that held it back. Above, it may overshoot by much.
+const EARLY_RAMP: Num = Num(GROWTH_ONE.0 * 5 / 2);
+const LATE_RAMP: Num = Num(GROWTH_ONE.0 * 7 / 10);
+
+/// A flow that has no settled share doubles again once the marks
+/// have faded, by at most this part of the line's BDP per RTT.
+const REFILL_BDP_PART: u64 = 12;
+
+/// The steps over which a queue is forgotten: several of its swings.
+const QUEUE_MEMORY_STEPS: u64 = 32;
 
 /// The unit of [`Controller::owed`].
 const OWED_PER_PACKET: u64 = 1024;
@@ -30,7 +43,9 @@ impl Controller {
         );
         let elapsed_us = n(ack.now_us.wrapping_sub(epoch.start_us));
         let (base_us, rtt_us) = (self.rtt.base_us(), self.rtt.current_us());
-        let sample_us = self.rtt.end_epoch(elapsed_us);
+        let sample_us = self
+            .rtt
+            .end_epoch(elapsed_us, n(self.window) / config.mss());
         if self.rtt.base_us() < base_us - base_us / 4 {
             // A much shorter route: keep the rate, not the window.
             self.rtt.start(self.rtt.base_us().u32());
@@ -38,7 +53,8 @@ impl Controller {
         }
         self.round.on_epoch(epoch.acked_bytes, sample_us);
         self.excess.on_acked(n(epoch.acked_bytes), config.mss());
-        self.marks.end_epoch(&epoch, self.window(), config.mss());
+        self.marks
+            .end_epoch(&epoch, self.window(), config.mss(), n(self.queued));
         if epoch.marked_bytes != 0 {
             self.flags.set(DROPS | UNDOABLE, false);
         }
@@ -46,7 +62,14 @@ impl Controller {
             self.loss.advance(elapsed_us.min(rtt_us));
         }
 
-        let law = Law::new(config, &self.rtt, &self.marks, self.window());
+        self.follow_queue(config, &epoch);
+        let law = Law::new(
+            config,
+            &self.rtt,
+            &self.marks,
+            self.window(),
+            n(self.queued),
+        );
         match self.phase() {
             Phase::Ramp => self.end_ramp_at_fair_window(&law, ack),
             Phase::Steady => self.decrease(config, &law, &epoch, ack),
@@ -57,12 +80,23 @@ impl Controller {
         }
         self.set_window(config, n(self.window));
         self.growth = match self.phase() {
-            Phase::Ramp => self.ramp_growth(&law),
+            _ if self.window() >= config.max_window(self.rtt.current_us()) => ZERO,
+            Phase::Ramp => self.ramp_growth(config, &law),
             Phase::Steady => self.increase(config, &law) * (GROWTH_ONE / ONE) / law.span,
             Phase::Pause | Phase::Probe => ZERO,
         }
         .min(GROWTH_ONE * 4)
         .u32();
+    }
+
+    /// Rises at once and falls slowly. A real queue marks just when it delays, so a scale that
+    /// followed the delay closely would make short flows decrease faster than they increase.
+    fn follow_queue(&mut self, config: &Config, epoch: &Epoch) {
+        let step_us = self.rtt.current_us().max(config.epoch_us());
+        let now = (self.rtt.delay_us() * 2).over(step_us).min(ONE);
+        let memory = self.window().max(config.mss() * MIN_SPAN_PACKETS) * QUEUE_MEMORY_STEPS;
+        let faded = n(self.queued).towards(ZERO, n(epoch.acked_bytes).over(memory).min(ONE));
+        self.queued = now.times(now).max(faded).u16();
     }
 
     /// The marked fraction tells what the flows already there are sending, so a
@@ -74,10 +108,17 @@ impl Controller {
         law.fair_window(&self.marks)
     }
 
-    /// Doubles per RTT on a path without marks, and closes half of the gap per RTT on one with.
-    fn ramp_growth(&self, law: &Law) -> Num {
+    /// Is exponential on a path without marks, and closes half of the gap per RTT on one with.
+    fn ramp_growth(&self, config: &Config, law: &Law) -> Num {
         if !self.marks.are_recent() {
-            return GROWTH_ONE;
+            return match (
+                config.line_rate_is_limit,
+                self.window() < self.initial_window(config),
+            ) {
+                (false, _) => GROWTH_ONE,
+                (true, true) => EARLY_RAMP,
+                (true, false) => LATE_RAMP,
+            };
         }
         let gap = (self.ramp_target(law) - self.window()).min(self.window() * 2);
         gap.over(self.window() * 2) * GROWTH_ONE / self.marks.unmarked()
@@ -136,6 +177,11 @@ impl Controller {
     /// What a step adds if nothing is marked, in units of [`ONE`].
     fn increase(&self, config: &Config, law: &Law) -> Num {
         let window = n(self.window);
+        let is_clear = self.marks.average() < FAINT_MARKING && !self.flags.has(DROPS);
+        let is_unsettled = (1..SETTLED_ROUNDS).contains(&self.level);
+        if is_clear && is_unsettled && self.rounds != 0 && config.line_rate_is_limit {
+            return window.min(config.bdp(self.rtt.current_us()) * ONE / REFILL_BDP_PART);
+        }
         let boost = 1 << self.rounds.saturating_sub(QUIET_ROUNDS).min(16);
         if self.flags.has(DROPS) && boost == 1 {
             return self
@@ -145,11 +191,26 @@ impl Controller {
         }
         // α comes from the line rate, which may be many times the bottleneck's.
         let taken = window.times(law.decrease.times(self.marks.average()));
-        let beyond = if self.flags.has(STANDING) {
-            (taken / 8 + config.mss() * ONE / 4).min(window / CAUTIOUS_PART)
+        let most = taken + self.safe_gain(config, taken, boost);
+        (law.increase * boost).min(most.over(self.marks.unmarked()))
+    }
+
+    /// What a step may add beyond the `taken` of its decrease, without overflowing the port.
+    fn safe_gain(&self, config: &Config, taken: Num, boost: u64) -> Num {
+        let window = n(self.window);
+        let has_ecn = config.feedback != Feedback::None;
+        let awaits_marks = has_ecn && !self.marks.are_recent();
+        let by_window = if self.flags.has(STANDING) && !awaits_marks {
+            (taken / 4).min(window / CAUTIOUS_PART)
         } else {
+            // Where a quarter is marked, the other flows make room as fast.
+            let boost = boost.max(1 + u64::from(self.marks.average() > ONE / 4));
             (window / CAUTIOUS_PART * boost).min(window / BOLD_PART)
         };
-        (law.increase * boost).min((taken + beyond).over(self.marks.unmarked()))
+        // A buffer is at least as deep as the queue in it.
+        let in_queue = window.times(self.rtt.delay_us().over(self.rtt.current_us()));
+        let by_queue = if has_ecn { in_queue / 4 } else { ZERO };
+        let one_packet = (config.mss() * ONE).min(window / 4);
+        by_window.max(by_queue).max(one_packet)
     }
 }

@@ -40,8 +40,7 @@ impl Controller {
         if flight * 4 < before {
             // The window was far from full, so what overflowed was a burst. Slow the bursts down.
             if !has_answered {
-                let is_bulk = ack.limit != Limit::Application;
-                self.set_window(config, if is_bulk { flight * 2 } else { before / 2 } * ONE);
+                self.set_window(config, before / 2 * ONE);
                 self.start_round(config, ack);
                 self.flags.set(LOST, true);
             }
@@ -128,7 +127,8 @@ impl Controller {
         self.marks = Marks::default();
         self.excess = Excess::default();
         self.flags
-            .set(DROPS | STANDING | LOST | UNDOABLE | SETTLED, false);
+            .set(DROPS | STANDING | LOST | UNDOABLE | WAS_FAIR, false);
+        self.level = 0;
         self.set_window(
             config,
             decayed.max(n(self.window).min(self.initial_window(config) * ONE)),

@@ -77,14 +77,17 @@ pub struct Controller {
     marks: Marks,
     /// The marks that the average expected of unmarked epochs, to be answered at the next marked one.
     owed: u16,
+    /// How much of the RTT has lately been queue, from none to half, as a fraction of [`ONE`].
+    queued: u16,
     excess: Excess,
     quick_adapts: u16,
     /// A [`Phase`].
     phase: u8,
     /// Rounds spent far below the fair window, or in [`Phase::Probe`] those left.
     rounds: u8,
-    /// In [`Phase::Probe`], the 256ths of the window that may be used.
-    probe_share: u8,
+    /// Rounds lately spent under marks, or in [`Phase::Probe`] the 256ths
+    /// of the window that may be used.
+    level: u8,
     flags: Flags,
 }
 
@@ -102,7 +105,13 @@ const DRAINED: u8 = 1 << 4;
 /// The probe is for a queue so long that the cut stays if it drains it.
 const BLOATED: u8 = 1 << 5;
 /// The window has been near the fair one since the flow last started.
-const SETTLED: u8 = 1 << 6;
+const WAS_FAIR: u8 = 1 << 6;
+
+/// After this many marked rounds a flow takes its share for real. Before,
+/// the marks may have come from another flow's overshoot.
+const SETTLED_ROUNDS: u8 = 8;
+/// An average below this is only the tail of past marks.
+const FAINT_MARKING: Num = Num(ONE.0 / 32);
 
 /// A byte of window per byte acknowledged. CUBIC's plateau needs 10^-6 of that.
 const GROWTH_ONE: Num = Num(1 << 28);
@@ -114,9 +123,11 @@ const INITIAL_BDP_PART: u64 = 10;
 /// But no more than this, as the line rate says little about a very long path.
 const INITIAL_MAX_BYTES: Num = Num(4 << 20);
 
-/// An epoch goes on until it holds this many packets. With fewer, its least RTT is often
-/// that of an ACK which a change in marking flushed out, and that biases the law.
-const MIN_EPOCH_PACKETS: u64 = 4;
+/// An epoch outlasts its period until it holds this part of the window, within these bounds
+/// in packets. With fewer, its least RTT is often that of an ACK which a change in marking
+/// flushed out, which biases the law; and a long flow would end one at almost every ACK.
+const EPOCH_WINDOW_PART: u64 = 16;
+const EPOCH_PACKETS: (u64, u64) = (4, 16);
 
 /// However small the window, a packet goes this often, so that the second of a
 /// pair arrives long before the 40 ms delayed-ACK timer.
@@ -126,38 +137,68 @@ impl Controller {
     /// Takes in an acknowledgement.
     #[inline]
     pub fn on_ack(&mut self, config: &Config, ack: &Ack) {
-        if let Some(sample_us) = ack.rtt_us {
-            let sample_us = sample_us.clamp(1, MAX_RTT_US);
-            if !self.rtt.is_known() {
-                self.start(config, ack, sample_us);
-            }
-            self.rtt.on_sample(sample_us);
-        }
         if !self.rtt.is_known() {
-            return;
+            let Some(sample_us) = ack.rtt_us else { return };
+            self.start(config, ack, sample_us.clamp(1, MAX_RTT_US));
         }
-        if ack.limit == Limit::Network {
-            self.ceiling_bytes = self.ceiling_bytes.max((n(ack.in_flight_bytes) * 2).u32());
-        }
+        self.observe(ack);
         if ack.lost_bytes != 0 {
             self.on_loss(config, ack);
         }
         if ack.acked_bytes == 0 {
             return;
         }
-
         self.flags.set(DRAINED, ack.limit == Limit::Application);
+        let ends_epoch = self.ends_epoch(ack, config.params.intra_rtt_us, config.mss);
+        self.count(ack);
+        if ends_epoch {
+            self.end_epoch(config, ack);
+        }
+    }
 
+    /// A short cut for the many acknowledgements that only add a little to the window. It
+    /// needs two values of the [`Config`], and the window and rate need not be read again.
+    ///
+    /// Returns `false`, and changes nothing, if this one must go to [`Controller::on_ack`].
+    #[inline]
+    pub fn on_routine_ack(&mut self, ack: &Ack, intra_rtt_us: u32, mss: u32) -> bool {
+        let is_routine = self.rtt.is_known()
+            && ack.lost_bytes == 0
+            && (self.growth == 0 || self.phase != Phase::Ramp as u8)
+            && self.flags.has(DRAINED) == (ack.limit == Limit::Application)
+            && !self.ends_epoch(ack, intra_rtt_us, mss);
+        if is_routine {
+            self.observe(ack);
+            self.count(ack);
+        }
+        is_routine
+    }
+
+    #[inline]
+    fn observe(&mut self, ack: &Ack) {
+        if let Some(sample_us) = ack.rtt_us {
+            self.rtt.on_sample(sample_us.clamp(1, MAX_RTT_US));
+        }
+        if ack.limit == Limit::Network {
+            self.ceiling_bytes = self.ceiling_bytes.max((n(ack.in_flight_bytes) * 2).u32());
+        }
+    }
+
+    /// Adds to the epoch, and takes the additive increase.
+    #[inline]
+    fn count(&mut self, ack: &Ack) {
         let marked_bytes = ack.marked_bytes.min(ack.acked_bytes);
         self.epoch.acked_bytes = self.epoch.acked_bytes.saturating_add(ack.acked_bytes);
         self.epoch.marked_bytes = self.epoch.marked_bytes.saturating_add(marked_bytes);
         self.grow((n(ack.acked_bytes) - n(marked_bytes)) * n(self.growth) / (GROWTH_ONE / ONE));
+    }
 
-        if n(ack.now_us.wrapping_sub(self.epoch.start_us)) >= config.epoch_us()
-            && n(self.epoch.acked_bytes) >= config.mss() * MIN_EPOCH_PACKETS
-        {
-            self.end_epoch(config, ack);
-        }
+    #[inline]
+    fn ends_epoch(&self, ack: &Ack, intra_rtt_us: u32, mss: u32) -> bool {
+        let (fewest, most) = EPOCH_PACKETS;
+        ack.now_us.wrapping_sub(self.epoch.start_us) >= intra_rtt_us
+            && n(self.epoch.acked_bytes) + n(ack.acked_bytes)
+                >= (self.window() / EPOCH_WINDOW_PART).within(n(mss) * fewest, n(mss) * most)
     }
 
     fn start(&mut self, config: &Config, ack: &Ack, rtt_us: u32) {
@@ -210,6 +251,9 @@ impl Controller {
     }
 
     fn enter(&mut self, phase: Phase) {
+        if self.phase() == Phase::Probe {
+            self.level = 0;
+        }
         self.phase = phase as u8;
         self.rounds = 0;
         self.growth = 0;

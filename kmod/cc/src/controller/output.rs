@@ -26,7 +26,7 @@ impl Controller {
     /// The window less what a probe holds back, in units of [`ONE`].
     pub(super) fn usable_window(&self) -> Num {
         match self.phase() {
-            Phase::Probe => n(self.window) * n(self.probe_share) / 256,
+            Phase::Probe => n(self.window) * n(self.level) / 256,
             _ => n(self.window),
         }
     }

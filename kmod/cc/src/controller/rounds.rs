@@ -2,6 +2,7 @@
 
 //! What happens once per round: Quick Adapt, probes and the changes of phase.
 
+use super::super::diag::Feedback;
 use super::super::law::Law;
 use super::*;
 
@@ -11,6 +12,9 @@ const PROBE_ROUNDS: u8 = 2;
 /// A queue that marks nothing is too long when it exceeds the base RTT and this.
 /// Shorter delays are common from hosts' own scheduling.
 const MIN_BLOAT_US: Num = Num(5_000);
+/// A flow with ECN waits longer. If it kept a deep queue below its marking threshold,
+/// nothing would tell the flows their shares.
+const MIN_ECN_BLOAT_US: Num = Num(50_000);
 
 /// The increase speeds up when the fair window is this many times the flow's own. With less,
 /// noise in the marks sets off flows with short RTTs, which then take more than their share.
@@ -25,6 +29,9 @@ impl Controller {
     pub(super) fn end_round(&mut self, config: &Config, law: &Law, ack: &Ack) {
         let standing = self.rtt.is_standing(config, self.round.min_rtt_us());
         self.flags.set(STANDING, standing);
+        if self.marks.average() >= FAINT_MARKING && self.phase() != Phase::Probe {
+            self.level = self.level.saturating_add(1);
+        }
         match (self.phase(), self.quick_adapt_window(config, ack)) {
             (Phase::Probe, _) => self.continue_probe(config),
             // The pause after a loss does not hold Quick Adapt off, or no path that drops would see it.
@@ -78,7 +85,12 @@ impl Controller {
     fn review(&mut self, config: &Config, law: &Law, ack: &Ack) {
         let (standing, marking) = (self.flags.has(STANDING), self.marks.are_recent());
         let base_us = self.rtt.base_us();
-        let bloated = self.round.min_rtt_us() > base_us + base_us.max(MIN_BLOAT_US);
+        let tolerated_us = if config.feedback == Feedback::None {
+            MIN_BLOAT_US
+        } else {
+            MIN_ECN_BLOAT_US
+        };
+        let bloated = self.round.min_rtt_us() > base_us + base_us.max(tolerated_us);
         if self.phase() == Phase::Ramp && standing && !marking && self.can_grow() {
             // What is in flight beyond the path's BDP is the queue.
             let in_flight = n(ack.in_flight_bytes).min(self.window());
@@ -95,11 +107,11 @@ impl Controller {
             let is_clear = !standing && !self.flags.has(LOST) && self.can_grow();
             let fair = law.fair_window(&self.marks);
             if fair < self.window() * 2 {
-                self.flags.set(SETTLED, true);
+                self.flags.set(WAS_FAIR, true);
             }
             let is_starved =
                 fair > self.window() * STARVED_RATIO && self.marks.average() > TRUSTED_MARKING;
-            if is_clear && is_starved && !self.flags.has(SETTLED) {
+            if is_clear && is_starved && !self.flags.has(WAS_FAIR) {
                 return self.enter(Phase::Ramp);
             }
             let is_quiet = is_clear
@@ -110,14 +122,17 @@ impl Controller {
             } else {
                 0
             };
+            if self.rounds > SETTLED_ROUNDS {
+                self.level = self.level.min(1);
+            }
         }
     }
 
     /// Holds back enough to drain the queue, if it is this flow's own.
     fn start_probe(&mut self, bloated: bool) {
-        let share = self.rtt.base_us().over(self.rtt.current_us()) - ONE / 16;
+        let share = self.rtt.base_us().over(self.rtt.current_us()) * 9 / 10;
         self.enter(Phase::Probe);
-        self.probe_share = (share.max(ONE / 3) * 256 / ONE).u8();
+        self.level = (share * 256 / ONE).u8().max(1);
         self.rounds = PROBE_ROUNDS;
         self.flags.set(BLOATED, bloated);
         self.rtt.start_period();

@@ -3,7 +3,7 @@
 use super::topology::Graph;
 use crate::job::Message;
 use crate::scenario::{Flows, Path, Scenario, Source, Topology, Workload};
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 
 /// Each flow has two port numbers of its own.
@@ -188,6 +188,12 @@ impl Draft<'_> {
         } else {
             "synthetic-intra"
         }))?;
+        let cdf = match workload.below {
+            Some(size) => cdf
+                .below(size.0)
+                .with_context(|| format!("workloads.{name}.below leaves no flows"))?,
+            None => cdf,
+        };
         let scale = workload.scale.map_or(1.0, |scale| scale.value());
         let (bits_per_s, senders) = match network.topology {
             Topology::FatTrees => (network.rate.0 * network.tree_hosts() as u64, Vec::new()),

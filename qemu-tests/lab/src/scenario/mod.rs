@@ -250,6 +250,8 @@ pub struct Workload {
     pub path: Path,
     /// The file or built-in distribution of their sizes.
     pub cdf: Option<String>,
+    /// Leaves out the flows of this size and more.
+    pub below: Option<Size>,
     /// Shrinks every size.
     pub scale: Option<Fraction>,
     /// Their bytes as a share of all hosts' links, or of a star's bottleneck.

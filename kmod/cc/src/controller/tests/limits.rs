@@ -87,3 +87,19 @@ fn marks_leave_a_sender_of_small_messages_its_first_window() {
     (flow.limit, flow.flight) = (Limit::Application, Some(f64::from(MSS)));
     assert!(flow.run(5_000.0).share() > 0.19);
 }
+
+#[test]
+fn a_share_set_by_passing_marks_is_left_sooner_than_a_settled_one() {
+    let after = |marked_rounds| {
+        let mut flow = Flow::steady(INTER_US, 0.02, 0.9);
+        flow.controller.level = 0;
+        flow.run(marked_rounds).marking = 0.0;
+        flow.share().recip() * flow.run(6.0).share()
+    };
+    assert!(
+        after(2.0) > 6.0 && after(12.0) < 2.5,
+        "{} {}",
+        after(2.0),
+        after(12.0)
+    );
+}

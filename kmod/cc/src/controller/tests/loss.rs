@@ -104,3 +104,13 @@ fn idle_time_does_not_move_along_the_curve() {
     rested.idle(400_000);
     assert_near(rested.run(5.0).window(), busy.run(5.0).window(), 0.001);
 }
+
+#[test]
+fn quick_adapt_follows_a_loss_that_proves_to_be_a_collapse() {
+    let mut flow = Flow::steady(INTER_US, 0.5, 0.0);
+    flow.lose(20);
+    flow.flight = Some(flow.window() / 10.0);
+    flow.run(0.5).lose(20);
+    assert_eq!(flow.run(0.6).report().quick_adapts, 1);
+    assert!(flow.share() < 0.05, "{}", flow.share());
+}

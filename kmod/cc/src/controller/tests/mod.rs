@@ -75,6 +75,7 @@ impl Flow {
             flow.ack();
         }
         flow.controller.window = window;
+        flow.controller.level = SETTLED_ROUNDS;
         flow
     }
 

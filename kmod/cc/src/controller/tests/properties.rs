@@ -120,7 +120,12 @@ fn play(
         match *step {
             Step::Ack(ack) => {
                 now_us = now_us.wrapping_add(ack.now_us);
-                controller.on_ack(&config, &Ack { now_us, ..ack });
+                let (ack, before) = (Ack { now_us, ..ack }, controller);
+                let mut hurried = controller;
+                let is_routine =
+                    hurried.on_routine_ack(&ack, config.params.intra_rtt_us, config.mss);
+                controller.on_ack(&config, &ack);
+                assert_eq!(hurried, if is_routine { controller } else { before });
             }
             Step::Timeout => controller.on_timeout(&config),
             Step::Undo => controller.on_undo(&config),

@@ -44,7 +44,7 @@ fn damping_takes_on_a_rise_in_marking_and_gives_back_on_a_fall() {
         ..Params::default()
     };
     flow.marking = 0.4;
-    assert_near(flow.run(1.5).share(), 0.5 * (-0.42f64 * 0.3).exp(), 0.01);
+    assert_near(flow.run(1.5).share(), 0.5 * (-0.3f64 * 0.3).exp(), 0.01);
     flow.marking = 0.1;
     assert_near(flow.run(1.5).share(), 0.5, 0.01);
 }

@@ -1,0 +1,171 @@
+//! Built-in scenarios as regression tests: each must meet the targets that it declares.
+
+use uno_lab::experiment::{Experiment, Results};
+use uno_lab::runner::Runner;
+use uno_lab::scenario::Source;
+use xtask::vm::Engine;
+
+/// A scenario's `cases`, or all of them, for `algorithms`.
+fn experiment(name: &str, cases: &[&str], algorithms: &[&str]) -> Experiment {
+    Experiment {
+        cases: cases.iter().map(|case| case.to_string()).collect(),
+        algorithms: algorithms
+            .iter()
+            .map(|name| name.parse().unwrap())
+            .collect(),
+        ..Experiment::new(Source::find(name).unwrap())
+    }
+}
+
+#[track_caller]
+fn meets_its_targets(experiment: &Experiment) -> Results {
+    let runner = Runner {
+        fresh: true,
+        ..Runner::new(env!("CARGO_BIN_EXE_uno-lab"))
+    };
+    let results = experiment.run(&runner).unwrap();
+    println!("{results}");
+    for case in &results.cases {
+        assert!(!case.targets.is_empty(), "nothing was judged");
+        assert!(
+            case.targets.iter().all(|verdict| verdict.met),
+            "a target was missed"
+        );
+    }
+    results
+}
+
+/// On Debian's kernel.
+mod qemu {
+    use super::*;
+
+    #[test]
+    fn far_and_near_flows_share_a_red_port_and_both_engines_agree() {
+        let on_qemu = experiment("small-fairness", &[], &["uno", "dctcp"]);
+        let on_uml = Experiment {
+            engine: Some(Engine::Uml),
+            ..on_qemu.clone()
+        };
+        let [qemu, uml] = [on_qemu, on_uml].map(|each| meets_its_targets(&each));
+        assert_eq!([qemu.engine, uml.engine], ["qemu-icount", "uml"]);
+        for (qemu, uml) in qemu.cases[0].rows.iter().zip(&uml.cases[0].rows) {
+            for name in ["jain", "utilisation", "queue_p50_us"] {
+                let ratio = qemu.figures[name].mean / uml.figures[name].mean;
+                assert!((0.9..=1.1).contains(&ratio), "{} {name}", qemu.algorithm);
+            }
+        }
+    }
+
+    #[test]
+    fn a_lone_flow_keeps_up_with_cubic() {
+        meets_its_targets(&experiment("small-lone", &[], &["uno", "cubic"]));
+    }
+
+    #[test]
+    fn a_port_that_only_drops_is_filled_with_little_loss() {
+        meets_its_targets(&experiment("small-drop-tail", &[], &["uno"]));
+    }
+
+    #[test]
+    fn loopback_keeps_up_with_cubic() {
+        meets_its_targets(&experiment("small-loopback", &[], &["uno", "cubic"]));
+    }
+
+    #[test]
+    fn an_acknowledged_segment_costs_no_more_than_under_bbr() {
+        meets_its_targets(&experiment("cost", &["alone"], &["uno", "bbr"]));
+    }
+}
+
+/// On User-Mode Linux, at the paper's scale.
+mod uml {
+    use super::*;
+
+    #[test]
+    fn the_mixed_incast_is_fair_and_fast_with_an_empty_queue() {
+        meets_its_targets(&experiment("incast", &[], &["uno"]));
+    }
+
+    #[test]
+    fn other_mixes_are_fair_and_fast() {
+        meets_its_targets(&experiment("mixes", &[], &["uno"]));
+    }
+
+    #[test]
+    fn a_newcomer_gets_its_share() {
+        meets_its_targets(&experiment("join", &[], &["uno"]));
+    }
+
+    #[test]
+    fn the_last_flow_takes_the_link() {
+        meets_its_targets(&experiment("leave", &[], &["uno"]));
+    }
+
+    #[test]
+    fn a_lone_flow_fills_a_long_path() {
+        meets_its_targets(&experiment("lone", &[], &["uno"]));
+    }
+
+    #[test]
+    fn small_rpcs_pass_an_incast() {
+        meets_its_targets(&experiment("rpc", &["small"], &["uno"]));
+    }
+
+    #[test]
+    fn cubic_and_uno_both_live_on_a_port_that_only_drops() {
+        meets_its_targets(&experiment("drop-tail", &[], &["uno"]));
+    }
+
+    #[test]
+    fn the_baselines_run_and_the_command_writes_json_and_plots() {
+        let out = tempfile::tempdir().unwrap();
+        let output = std::process::Command::new(env!("CARGO_BIN_EXE_uno-lab"))
+            .args([
+                "incast-short",
+                "--json",
+                "--fresh",
+                "-a",
+                "gemini,mprdma+bbr",
+            ])
+            .args([
+                "-s",
+                "flows.intra.size=16MiB",
+                "-s",
+                "flows.inter.size=16MiB",
+                "--out",
+            ])
+            .arg(out.path())
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{output:?}");
+        let results: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+        let rows = &results["cases"][0]["rows"];
+        assert_eq!(rows[0]["ran"], serde_json::json!(["gemini"]));
+        assert_eq!(rows[1]["ran"], serde_json::json!(["bbr", "mprdma"]));
+        assert_eq!([&rows[0]["unfinished"], &rows[1]["unfinished"]], [0, 0]);
+        for plot in ["rates", "queue", "completion"] {
+            let svg = std::fs::read_to_string(out.path().join(format!("{plot}.svg"))).unwrap();
+            assert!(
+                svg.contains("<polyline") && svg.contains("gemini"),
+                "{plot}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_guest_that_makes_no_progress_is_reported_as_stuck() {
+        let spinning = Experiment {
+            amend: |plan| {
+                let spin = uno_lab::plan::steps::run(None, "sh", "while :; do :; done".into());
+                plan.job.prepare.push(spin);
+            },
+            ..experiment("incast-short", &[], &["cubic"])
+        };
+        let runner = Runner {
+            patience: std::time::Duration::from_secs(2),
+            ..Runner::new(env!("CARGO_BIN_EXE_uno-lab"))
+        };
+        let error = format!("{:#}", spinning.run(&runner).unwrap_err());
+        assert!(error.contains("the guest is stuck"), "{error}");
+    }
+}
