@@ -5,7 +5,7 @@
 
 use super::{
     Mask,
-    flight::{Outcome, Sent},
+    flight::{Cargo, Outcome, Sent},
     health::{FULL_PROBES, Health, PROBES, State},
     rtt::{JITTER_US, Rtt},
 };
@@ -20,6 +20,11 @@ const SUSPECT_SLOW_ROUNDS: u8 = 2;
 const TIMEOUTS_TO_MOVE: u32 = 3;
 /// The subflows in use that are pinged beside a trial, to compare delays with.
 const WITNESSES: usize = 3;
+/// Probes are outside the window, and congestion raises suspicions. So a trial must be earned
+/// by this many shards or rounds, which keeps probes to a tenth of the datagrams.
+const TRIAL_PRICE: u32 = 10 * PROBES as u32;
+/// Enough saved for the subflows of the busiest link to be tried, moved and tried again.
+const MAX_CREDIT: u32 = 8 * TRIAL_PRICE;
 /// PLB's rule: this many rounds in a row with over a quarter marked.
 const PLB_ROUNDS: u8 = 2;
 
@@ -39,6 +44,8 @@ pub(crate) struct Balancer {
     control_cursor: usize,
     rng: fastrand::Rng,
     round_started: Micros,
+    /// What trials are paid from.
+    credit: u32,
     /// The typical one-way delay of the last round.
     usual_delay: Option<u32>,
     /// Bytes acknowledged and marked in this round, and successive congested rounds.
@@ -73,6 +80,7 @@ impl Balancer {
             control_cursor: 0,
             rng: fastrand::Rng::with_seed(seed),
             round_started: 0,
+            credit: MAX_CREDIT,
             usual_delay: None,
             marks: (0, 0, 0),
         }
@@ -145,6 +153,13 @@ impl Balancer {
 
     pub fn on_outcome(&mut self, subflow: usize, sent: &Sent, outcome: Outcome) {
         self.health[subflow].on_outcome(sent, outcome);
+        if matches!(sent.cargo, Cargo::Shard(_)) {
+            self.earn();
+        }
+    }
+
+    fn earn(&mut self) {
+        self.credit = MAX_CREDIT.min(self.credit + 1);
     }
 
     pub fn on_shard_lost(&mut self, subflow: usize, bytes: u64) {
@@ -179,6 +194,7 @@ impl Balancer {
         let round_is_over = now >= self.round_started + rtt.smoothed.max(JITTER_US);
         if round_is_over {
             self.round_started = now;
+            self.earn();
         }
         match self.mode {
             Balance::Uno => self.review_health(now, rtt, round_is_over),
@@ -296,6 +312,9 @@ impl Balancer {
                     * ((1 << health.convictions.saturating_sub(2).min(8)) - 1);
                 if now < health.since + rest {
                     return None;
+                }
+                if *unsent == PROBES {
+                    self.credit = self.credit.checked_sub(TRIAL_PRICE)?;
                 }
                 let full_left = unsent.saturating_sub(PROBES - FULL_PROBES);
                 let count =

@@ -28,6 +28,9 @@ const STRIPES_PER_WINDOW: u64 = 4;
 /// The most bytes between requests for an ACK: two full batches.
 const ACK_INTERVAL_BYTES: u64 = 128 << 10;
 
+/// The controller sees a shorter path as one of this RTT, with the flight that it would have.
+/// Below it delay is the hosts' own, and a window to match would be too small for batches.
+const LEAST_RTT_US: Micros = JITTER_US;
 /// More than this to send is bulk, which can wait a round trip to learn the path's rate.
 const MESSAGE_BYTES: u64 = (1 << 20) + scout::BURST_BYTES / 2;
 /// The scout's rate bounds the controller for this many round trips, by when it has met the
@@ -78,6 +81,7 @@ pub(crate) struct Congestion {
     /// Two datagrams' time at the scout's rate. Small ones set the base RTT, and the controller
     /// would take the longer time of full ones on a slow link for a queue.
     serialisation: Micros,
+    latest_rtt: Micros,
     /// Losses that the controller is being told of little by little.
     deferred_loss: u64,
     /// The datagrams in a batch of late.
@@ -114,6 +118,7 @@ impl Congestion {
             is_bulk: false,
             restrained_until: None,
             serialisation: 0,
+            latest_rtt: 0,
             deferred_loss: 0,
             batch_len: 1,
             in_flight: 0,
@@ -291,13 +296,17 @@ impl Congestion {
         // Beyond this part of the RTT even the host's own backlog is a queue to keep short.
         let noise = tally.host_noise.min(tally.rtt.unwrap_or(0) / 8);
         let excused = (self.serialisation + noise).min(tally.queueing.unwrap_or(0));
+        let rtt = tally.rtt.map(|rtt| rtt - excused);
+        self.latest_rtt = rtt.unwrap_or(self.latest_rtt);
+        let flight = self.in_flight + settled;
+        let stretched = flight * LEAST_RTT_US / self.latest_rtt.max(1);
         let ack = uno_cc::Ack {
             now_us: now as u32,
             acked_bytes: narrow(tally.acked_bytes),
             marked_bytes: narrow(tally.marked_bytes),
             lost_bytes: narrow(self.meter_loss(tally)),
-            rtt_us: tally.rtt.map(|rtt| narrow(rtt - excused)),
-            in_flight_bytes: self.in_flight + settled,
+            rtt_us: rtt.map(|rtt| narrow(rtt.max(LEAST_RTT_US))),
+            in_flight_bytes: flight.max(stretched.min(self.window())),
             limit: self.limit,
         };
         self.controller.on_ack(&self.config, &ack);

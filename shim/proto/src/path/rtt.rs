@@ -71,7 +71,10 @@ impl Rtt {
 
     /// The paper's block timer: how much later than its neighbours a shard may come.
     pub fn block_timer(&self) -> Micros {
-        (self.base() / 3).max(JITTER_US)
+        // An overloaded host reads its sockets out of order, and must not add ACKs and probes to its load.
+        (self.base() / 3)
+            .max(JITTER_US)
+            .max(self.host_noise().min(self.smoothed))
     }
 
     /// Extra delay that is more than noise: a quarter of the one-way delay.

@@ -13,6 +13,9 @@ use crate::sys;
 /// How much may wait unsent behind a program that is not reading: enough to ride
 /// out a wake-up at 10 Gb/s. The rest stays within the relay's own budget.
 const MAX_UNSENT_BYTES: u32 = 256 << 10;
+/// What may wait for the relay to read it. Left to itself the kernel would allow tens of
+/// megabytes, which on a slow path are seconds of delay.
+const LOCAL_BUFFER_BYTES: usize = 512 << 10;
 
 /// The state of the incoming direction.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,6 +72,7 @@ impl Stream {
     pub fn local(socket: Socket, registry: &Registry, token: Token) -> io::Result<Self> {
         // The system's default may pace at the line rate. Reno is always there.
         let _ = socket.set_tcp_congestion(b"reno");
+        socket.set_recv_buffer_size(LOCAL_BUFFER_BYTES)?;
         Self::new(socket, registry, token)
     }
 
