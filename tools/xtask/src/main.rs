@@ -34,6 +34,13 @@ enum Task {
         #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
         arguments: Vec<OsString>,
     },
+    /// Measure the shim's speed on this host, beside kcptun and plain TCP
+    #[command(disable_help_flag = true)]
+    Bench {
+        /// See `cargo xtask bench --help`
+        #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
+        arguments: Vec<OsString>,
+    },
 }
 
 #[derive(clap::Args)]
@@ -69,6 +76,7 @@ fn run(task: Task) -> Result<i32> {
     match task {
         Task::Demo => return run_package("uno-lab", &["demo".into()]),
         Task::Lab { arguments } => return run_package("uno-lab", &arguments),
+        Task::Bench { arguments } => return run_package("uno-bench", &arguments),
         Task::Vm(vm) => return run_vm(vm),
         Task::Lint => checks::lint()?,
         Task::Test { names } => {

@@ -1,0 +1,132 @@
+//! `cargo xtask bench`: the relay's speed on this host's cores, beside kcptun and plain TCP.
+//!
+//! The program builds the shim for release, and starts itself again in the sysroot, which has
+//! iperf3 and kcptun. There it has mount, process and network namespaces of its own.
+
+mod carrier;
+mod codec;
+mod load;
+mod parts;
+
+use anyhow::{Context, Result};
+use carrier::Carrier;
+use clap::{Parser, Subcommand, ValueEnum};
+use std::env;
+use std::net::SocketAddr;
+use xtask::host;
+use xtask::sysroot::Sysroot;
+
+/// Where the release build is in the sysroot.
+const RELEASE_DIR: &str = "/mnt/release";
+/// Set for the program that runs in the sysroot.
+const INSIDE: &str = "UNO_BENCH_INSIDE";
+
+/// Measures the shim between two namespaces joined by a veth pair, with both ends on this host.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask bench", args_conflicts_with_subcommands = true)]
+#[command(disable_help_subcommand = true)]
+struct Cli {
+    #[command(subcommand)]
+    role: Option<Role>,
+    /// What to measure [default: everything]
+    #[arg(value_enum)]
+    parts: Vec<Part>,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(clap::Args)]
+struct Options {
+    /// What to compare
+    #[arg(
+        long,
+        value_enum,
+        value_delimiter = ',',
+        default_value = "tcp,kcptun,shim"
+    )]
+    carriers: Vec<Carrier>,
+    /// The links' MTUs for `bulk`
+    #[arg(long, value_delimiter = ',', default_value = "1500,9000")]
+    mtus: Vec<u16>,
+    /// The length of each run
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    seconds: u16,
+    /// How many runs of `bulk` and `requests` to take the median of
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    runs: u16,
+    /// How many busy connections
+    #[arg(long, value_delimiter = ',', default_value = "1,100,1000")]
+    counts: Vec<usize>,
+    /// The shim's line rate, or `auto`
+    #[arg(long, default_value = "100gbit")]
+    line_rate: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Part {
+    /// iperf3's goodput, and the CPU time per byte
+    Bulk,
+    /// The round trip of a small request
+    Requests,
+    /// The relays' CPU time and memory with busy connections
+    Connections,
+    /// The same with 1,000 idle ones, over a keep-alive period
+    Idle,
+    /// Reed-Solomon and AES-GCM alone
+    Codec,
+}
+
+/// The programs at the two ends.
+#[derive(Subcommand)]
+enum Role {
+    #[command(hide = true)]
+    Serve { address: SocketAddr },
+    #[command(hide = true)]
+    Ask { address: SocketAddr, seconds: u16 },
+    #[command(hide = true)]
+    Hold {
+        address: SocketAddr,
+        connections: usize,
+        #[arg(long)]
+        busy: bool,
+    },
+}
+
+fn main() -> Result<()> {
+    let cli = Cli::parse();
+    match cli.role {
+        Some(Role::Serve { address }) => load::serve(address),
+        Some(Role::Ask { address, seconds }) => load::ask(address, seconds),
+        Some(Role::Hold {
+            address,
+            connections,
+            busy,
+        }) => load::hold(address, connections, busy),
+        None if env::var_os(INSIDE).is_none() => enter_sysroot(),
+        None => (Part::value_variants().iter())
+            .filter(|part| cli.parts.is_empty() || cli.parts.contains(part))
+            .try_for_each(|part| match part {
+                Part::Bulk => parts::bulk(&cli.options),
+                Part::Requests => parts::requests(&cli.options),
+                Part::Connections => parts::connections(&cli.options),
+                Part::Idle => parts::idle(&cli.options),
+                Part::Codec => codec::measure(),
+            }),
+    }
+}
+
+fn enter_sysroot() -> Result<()> {
+    let sysroot = Sysroot::get()?;
+    let build = ["build", "--release", "-p", "uno-relay", "-p", "uno-shim"];
+    host::run(host::cargo().args(build))?;
+    let (program, release) = (env::current_exe()?, host::target_dir().join("release"));
+    let directory = program.parent().context("this program has no directory")?;
+    // `ip netns` needs the root to be a mount point.
+    let script = format!(
+        "mount -t tmpfs tmpfs /run; mkdir /run/root; mount --rbind / /run/root
+        ulimit -n \"$(ulimit -Hn)\"; {INSIDE}=1 chroot /run/root /mnt/bench/uno-bench \"$@\""
+    );
+    let mut command = sysroot.command(&[("release", &release), ("bench", directory)]);
+    command.args(["unshare", "--net", "sh", "-ec", &script, "bench"]);
+    host::run(command.args(env::args_os().skip(1)))
+}
