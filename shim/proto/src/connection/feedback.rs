@@ -172,8 +172,12 @@ impl Session {
             .saturating_sub(slower_by + self.evidence.patience.0);
         // Of datagrams much newer than any that arrived, silence proves nothing: all paths may have stalled.
         let horizon = newest + self.rtt.block_timer() / 2;
+        // After a move, the new path may overtake what is still on the old one.
+        let has_moved = self.subflows[index].stats.reroutes > 0
+            && now < self.subflows[index].moved_at + 2 * self.rtt.smoothed;
+        let overtaken_for = self.rtt.block_timer() / if has_moved { 1 } else { 4 };
         Deadlines {
-            skipped: due.saturating_sub(self.rtt.block_timer() / 4),
+            skipped: due.saturating_sub(overtaken_for),
             vanished: due.saturating_sub(self.rtt.block_timer()).min(horizon),
         }
     }
