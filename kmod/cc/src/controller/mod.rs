@@ -21,7 +21,9 @@
 
 mod epoch;
 mod events;
+mod increase;
 mod output;
+mod ramp;
 mod rounds;
 #[cfg(test)]
 mod tests;

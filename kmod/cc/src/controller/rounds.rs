@@ -20,8 +20,8 @@ const MIN_ECN_BLOAT_US: Num = Num(50_000);
 /// noise in the marks sets off flows with short RTTs, which then take more than their share.
 const QUIET_RATIO: u64 = 5;
 
-/// A flow whose ramp was cut short ramps again when the marks say that others send this many times faster, if there
-/// are enough marks to believe: every average passes through small values as it decays.
+/// A flow whose ramp was cut short ramps again when the marks say that others send this many times
+/// faster, if there are enough marks to believe: every average passes through small values as it decays.
 const STARVED_RATIO: u64 = 6;
 const TRUSTED_MARKING: Num = Num(ONE.0 / 10);
 
