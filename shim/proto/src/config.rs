@@ -184,4 +184,7 @@ pub struct Route {
     /// The line rate, which a connection never exceeds. With 0, for unknown, the
     /// controller scales itself to a nominal rate and sets no ceiling.
     pub line_rate_mbps: u32,
+    /// Whether an operator gave that rate. A device's says nothing of the path beyond it, so
+    /// bulk then waits a round trip to see how its first burst fares.
+    pub is_rate_stated: bool,
 }

@@ -48,6 +48,7 @@ struct Wire {
 const ROUTE: Route = Route {
     mtu: 1500,
     line_rate_mbps: 10_000,
+    is_rate_stated: true,
 };
 
 impl Wire {

@@ -35,6 +35,7 @@ impl Path {
         Route {
             mtu: self.mtu,
             line_rate_mbps: rate.unwrap_or(UNKNOWN_RATE),
+            is_rate_stated: profile.line_rate_mbps.is_some(),
         }
     }
 }

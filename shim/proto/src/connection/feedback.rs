@@ -7,6 +7,7 @@ use crate::{
         Mask,
         congestion::{Tally, charge},
         flight::{Cargo, Deadlines, Outcome},
+        take_lowest,
     },
     stream::{receive::Rejection, send::Sender},
     wire::{
@@ -83,9 +84,14 @@ impl Session {
                 (self.outstanding > 0).then(|| self.last_eliciting + self.rtt.timeout());
         }
 
-        let condemned = self.balancer.condemned();
+        let (condemned, silent) = (self.balancer.condemned(), self.balancer.silent());
         self.balancer
             .review(now, &self.rtt, tally.acked_bytes, tally.marked_bytes);
+        // What has gone the same way since would hold the stream up for another round trip.
+        let mut abandoned = silent & !self.balancer.in_use();
+        while let Some(index) = take_lowest(&mut abandoned) {
+            (self.subflows[index].flight.shards()).for_each(|shard| sender.on_lost(shard));
+        }
         tally.queueing = tally.rtt.map(|rtt| rtt.saturating_sub(self.rtt.base()));
         let usual = self.rtt.smoothed.saturating_sub(self.rtt.base());
         tally.is_calm = usual.min(tally.queueing.unwrap_or(usual)) < tally.host_noise;

@@ -132,7 +132,7 @@ impl Session {
             acking: Acking::default(),
             evidence: Evidence::default(),
             balancer: Balancer::new(config.balance, peer.subflows.into(), is_caller, id.0),
-            congestion: Congestion::new(config.cc, route.line_rate_mbps),
+            congestion: Congestion::new(config.cc, route),
             mtu: Mtu::new(Terms::new(config, route).mtu.min(peer.mtu)),
             rtt: Rtt::new(0),
             header_len: wire::ip_header_len(remote),

@@ -102,6 +102,12 @@ impl Balancer {
         self.mask(|state| state == State::InUse)
     }
 
+    /// The subflows in use from which nothing arrives any more.
+    pub fn silent(&self) -> Mask {
+        let is_silent = |health: &Health| health.state == State::InUse && health.seems_dead();
+        (self.health.iter().rev()).fold(0, |mask, health| mask << 1 | Mask::from(is_silent(health)))
+    }
+
     /// The subflows that need a new port.
     pub fn condemned(&self) -> Mask {
         self.mask(|state| state == State::Condemned)

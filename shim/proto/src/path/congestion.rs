@@ -13,7 +13,7 @@ use super::{
     rtt::JITTER_US,
     scout::{self, Finding, Scout},
 };
-use crate::{Micros, config::MIN_MTU};
+use crate::{Micros, Route, config::MIN_MTU};
 
 /// A batch is what the pacing rate sends in this time: a full 64 kB from 5 Gb/s on.
 const BATCH_US: u64 = 100;
@@ -73,6 +73,7 @@ pub(crate) struct Congestion {
     config: uno_cc::Config,
     /// The line rate, or 0 if it is unknown.
     line_rate_mbps: u32,
+    is_rate_stated: bool,
     /// Present until the first burst is accounted for.
     scout: Option<Scout>,
     is_bulk: bool,
@@ -93,6 +94,8 @@ pub(crate) struct Congestion {
     /// The last attempt to send was held back by the pacer.
     is_paced: bool,
     last_sent: Micros,
+    /// When the sender last began to send after having run dry.
+    busy_since: Micros,
     since_ack_request: u64,
     /// The window has collapsed, and nothing has been found lost since.
     timed_out: bool,
@@ -103,7 +106,8 @@ fn narrow(value: u64) -> u32 {
 }
 
 impl Congestion {
-    pub fn new(params: Params, line_rate_mbps: u32) -> Self {
+    pub fn new(params: Params, route: Route) -> Self {
+        let line_rate_mbps = route.line_rate_mbps;
         let mut congestion = Self {
             controller: Controller::default(),
             config: uno_cc::Config {
@@ -114,6 +118,7 @@ impl Congestion {
                 feedback: Feedback::Exact,
             },
             line_rate_mbps,
+            is_rate_stated: route.is_rate_stated,
             scout: Some(Scout::default()),
             is_bulk: false,
             restrained_until: None,
@@ -126,6 +131,7 @@ impl Congestion {
             next_send_ns: 0,
             is_paced: false,
             last_sent: 0,
+            busy_since: 0,
             since_ack_request: 0,
             timed_out: false,
         };
@@ -141,9 +147,9 @@ impl Congestion {
         };
     }
 
-    /// Where the line rate is a mere guess, bulk goes no further than the scout's burst at first.
+    /// Where the path's rate is a mere guess, bulk goes no further than the scout's burst at first.
     fn awaits_scout(&self) -> bool {
-        self.line_rate_mbps == 0 && self.is_bulk && self.scout.is_some()
+        !self.is_rate_stated && self.is_bulk && self.scout.is_some()
     }
 
     pub fn window(&self) -> u64 {
@@ -216,8 +222,12 @@ impl Congestion {
 
     /// `limit` is what the stream is held back by after this batch.
     pub fn on_sent(&mut self, now: Micros, datagrams: usize, bytes: u64, limit: Limit) {
+        let had_run_dry = self.limit == Limit::Application;
         if let Some(scout) = &mut self.scout {
-            scout.on_sent(now, bytes, self.limit == Limit::Application);
+            scout.on_sent(now, bytes, had_run_dry);
+        }
+        if had_run_dry {
+            self.busy_since = now;
         }
         self.batch_len = (datagrams as u64).max(self.batch_len - 1);
         self.in_flight += bytes;
@@ -256,7 +266,7 @@ impl Congestion {
                 (two_datagrams * 1_000_000 / bytes_per_second.max(1)).min(JITTER_US);
             let rate = bytes_per_second + bytes_per_second / 8;
             let is_overdrawn = rate.saturating_mul(base_rtt) / 1_000_000 < self.window();
-            if is_overdrawn || self.line_rate_mbps == 0 {
+            if is_overdrawn || !self.is_rate_stated {
                 self.believe(narrow(rate / 125_000).clamp(1, self.config.line_rate_mbps));
                 let drained = now + tally.queueing.unwrap_or(0);
                 self.restrained_until = Some(drained + RESTRAINT_RTTS * base_rtt);
@@ -276,6 +286,19 @@ impl Congestion {
         let tolerated = self.deferred_loss.min(tally.acked_bytes / TOLERATED_ONE_IN);
         self.deferred_loss -= tolerated;
         if tally.is_calm { 0 } else { tolerated }
+    }
+
+    /// A message that the pacer is still letting out, with room to spare in the window, is not
+    /// held back by the network. If the controller thought so, it would pace the rest like bulk.
+    fn lasting_limit(&self, now: Micros) -> Limit {
+        let is_message = self.limit == Limit::Network
+            && now < self.busy_since + self.latest_rtt / 2
+            && self.in_flight < self.window() - self.window() / STRIPES_PER_WINDOW;
+        if is_message {
+            Limit::Application
+        } else {
+            self.limit
+        }
     }
 
     pub fn on_ack(&mut self, now: Micros, tally: &Tally, mtu: u16) {
@@ -307,7 +330,7 @@ impl Congestion {
             lost_bytes: narrow(self.meter_loss(tally)),
             rtt_us: rtt.map(|rtt| narrow(rtt.max(LEAST_RTT_US))),
             in_flight_bytes: flight.max(stretched.min(self.window())),
-            limit: self.limit,
+            limit: self.lasting_limit(now),
         };
         self.controller.on_ack(&self.config, &ack);
     }

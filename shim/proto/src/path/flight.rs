@@ -104,6 +104,14 @@ impl Flight {
         self.sent.get(sequence.checked_sub(self.first)? as usize)
     }
 
+    /// The shards that have been neither overtaken nor judged.
+    pub fn shards(&self) -> impl Iterator<Item = ShardId> {
+        self.sent.iter().filter_map(|sent| match sent.cargo {
+            Cargo::Shard(shard) => Some(shard),
+            _ => None,
+        })
+    }
+
     /// Reports each datagram whose fate an ACK settles. Returns whether one
     /// that was reported lost has turned up after all.
     pub fn judge(

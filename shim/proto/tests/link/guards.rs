@@ -13,6 +13,7 @@ use uno_proto::{
 const ROUTE: Route = Route {
     mtu: 1500,
     line_rate_mbps: 1000,
+    is_rate_stated: true,
 };
 const SECRET: &[u8] = b"the program's own bytes";
 

@@ -78,6 +78,7 @@ impl Setup {
         let route = Route {
             mtu: conditions.mtu,
             line_rate_mbps: conditions.rate_mbps,
+            is_rate_stated: true,
         };
         Self {
             conditions,

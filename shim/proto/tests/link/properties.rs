@@ -39,6 +39,7 @@ fn scenario(seed: u64) -> (Pair, Rng) {
     let mut setup = Setup::new(conditions);
     setup.ipv6 = rng.bool();
     setup.route.mtu = pick(rng, &[1500, 9000]);
+    setup.route.is_rate_stated = seed.is_multiple_of(2);
     let key = rng.bool().then_some([3; 32]);
     let balance = pick(
         rng,

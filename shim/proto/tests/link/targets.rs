@@ -299,7 +299,7 @@ fn without_a_line_rate_a_slow_path_is_filled_and_not_flooded() {
                 mark_above_bytes,
                 ..Conditions::clean(RTT, rate_mbps)
             });
-            setup.route.line_rate_mbps = 0;
+            (setup.route.line_rate_mbps, setup.route.is_rate_stated) = (0, false);
             let mut pair = setup.connect(0);
             let share = bulk(&mut pair, SECOND);
             let loss =

@@ -161,6 +161,7 @@ mod tests {
         let route = Route {
             mtu: 1500,
             line_rate_mbps: 1000,
+            is_rate_stated: true,
         };
         let mut caller =
             Connection::connect(Arc::new(Config::default()), now, remote, route, &[]).unwrap();
