@@ -6,6 +6,44 @@ use std::str::FromStr;
 
 /// The name that stands for UnoRC under the shim, in place of a kernel algorithm.
 pub const SHIM: &str = "shim";
+/// The kernel's own default, and what the local legs of a relay or a tunnel run.
+pub const DEFAULT_ALGORITHM: &str = "cubic";
+
+/// What carries a flow, where that is more than a kernel algorithm.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Carrier {
+    /// Plain TCP.
+    Tcp,
+    /// UnoRC, with these lines in its config file.
+    Shim(&'static str),
+    /// Linux MPTCP, with a subflow from each of several addresses.
+    Mptcp,
+    /// A kcptun tunnel at 8+2.
+    Kcptun,
+}
+
+impl Carrier {
+    /// The carrier that a flow's algorithm names, and what its sockets run in the kernel.
+    pub fn of(name: &str) -> (Self, &str) {
+        let carrier = match name {
+            SHIM => Self::Shim(""),
+            "shim_uncoded" => Self::Shim("parity_shards = 0"),
+            "shim_ecmp" => Self::Shim("balance = 'fixed'\nsubflows = 1"),
+            "shim_spray" => Self::Shim("balance = 'spray'\nsubflows = 32"),
+            "shim_plb" => Self::Shim("balance = 'plb'\nsubflows = 1"),
+            "mptcp" => Self::Mptcp,
+            "mptcp_bbr" => return (Self::Mptcp, "bbr"),
+            "kcptun" => Self::Kcptun,
+            _ => return (Self::Tcp, name),
+        };
+        (carrier, DEFAULT_ALGORITHM)
+    }
+
+    /// Whether `name` is the shim or one of its variants.
+    pub fn is_shim(name: &str) -> bool {
+        matches!(Self::of(name).0, Self::Shim(_))
+    }
+}
 
 /// What a switch port does as it fills.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -37,9 +75,10 @@ pub struct Algorithm {
 impl Algorithm {
     /// The queue that suits it best.
     pub fn best_queue(&self) -> Queue {
-        match self.intra.as_str() {
-            "uno" | SHIM => Queue::Phantom,
-            _ => Queue::Red,
+        if self.intra == "uno" || Carrier::is_shim(&self.intra) {
+            Queue::Phantom
+        } else {
+            Queue::Red
         }
     }
 }

@@ -70,6 +70,12 @@ pub struct Flow {
     pub destination: SocketAddrV4,
     /// The algorithm for both ends, or `None` for the system's default.
     pub algorithm: Option<String>,
+    /// Whether its sockets are MPTCP.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub mptcp: bool,
+    /// Where the sender connects in place of the destination.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tunnel: Option<SocketAddrV4>,
     /// When to connect, or `None` for before time starts.
     pub connect_ns: Option<u64>,
     /// What the sender writes, in order.

@@ -16,6 +16,7 @@ pub mod job;
 pub mod metrics;
 pub mod plan;
 pub mod plot;
+mod reliability;
 pub mod report;
 pub mod run;
 pub mod runner;

@@ -1,8 +1,8 @@
 //! The figures that a run yields. Infinity stands for something that never happened.
 
-use crate::cost;
 use crate::run::{Completion, Run, delivered, end_ns};
 use crate::stats::{jain, mean, percentile};
+use crate::{cost, reliability};
 use serde::Deserialize;
 use std::str::FromStr;
 
@@ -70,6 +70,16 @@ metrics! {
     MeanSlowdown "mean_slowdown" 2,
     /// Its 99th percentile.
     P99Slowdown "p99_slowdown" 2,
+    /// The same with parity counted in the ideal.
+    P99CodedSlowdown "p99_coded_slowdown" 2,
+    /// The 99th percentile of completion time less 1.25 times the ideal.
+    P99LateMs "p99_late_ms" 2,
+    /// Long RTTs from the last fault until all messages take at most 1.25 times the ideal.
+    RecoveryRtts "recovery_rtts" 1,
+    /// Subflows that the shim moved.
+    Reroutes "reroutes" 1,
+    /// The rate on the wire of a flow under the shim, over that of another.
+    ShimWireRatio "shim_wire_ratio" 2,
     /// The mean completion time of flows under 16 KiB.
     RpcMeanUs "rpc_mean_us" 0,
     /// Its 99th percentile.
@@ -141,6 +151,11 @@ impl Metric {
             Self::InterP99Ms => percentile(&times(1e6, |done| done.inter), 0.99),
             Self::MeanSlowdown => mean(&slowdowns()),
             Self::P99Slowdown => percentile(&slowdowns(), 0.99),
+            Self::P99CodedSlowdown => reliability::p99_coded_slowdown(run),
+            Self::P99LateMs => reliability::p99_late_ms(run),
+            Self::RecoveryRtts => reliability::recovery_rtts(run),
+            Self::Reroutes => reliability::reroutes(run),
+            Self::ShimWireRatio => reliability::shim_wire_ratio(run),
             Self::RpcMeanUs => mean(&times(1e3, |done| done.bytes < RPC_BYTES)),
             Self::RpcP99Us => percentile(&times(1e3, |done| done.bytes < RPC_BYTES), 0.99),
             Self::RpcP99VsEmpty => {

@@ -1,6 +1,6 @@
 //! A finished run: its plan beside its record, and the plain facts that follow from the two.
 
-use crate::algorithm::SHIM;
+use crate::algorithm::Carrier;
 use crate::job::{FlowRecord, Record};
 use crate::plan::{self, Plan, Planned};
 use anyhow::{Result, ensure};
@@ -19,6 +19,8 @@ pub struct Run {
 pub struct Completion {
     /// Whether it crossed between sites.
     pub inter: bool,
+    /// When it was written.
+    pub at_ns: u64,
     /// Its size.
     pub bytes: u64,
     /// From its write to the arrival of its last byte. Infinite if that never came.
@@ -50,12 +52,18 @@ impl Run {
             .plan
             .expected
             .iter()
-            .filter(|name| *name == SHIM)
+            .filter(|name| Carrier::is_shim(name))
             .count() as u64;
         let carried = run.relay_total("/connected");
         ensure!(
             carried == shimmed,
             "UnoRC carried {carried} of {shimmed} flows"
+        );
+        let multipath = run.plan.job.flows.iter().filter(|flow| flow.mptcp).count() as f64;
+        let joined = run.counter("MPTcpExt:", "MPJoinAckRx");
+        ensure!(
+            joined >= multipath,
+            "{joined} subflows joined {multipath} MPTCP flows"
         );
         Ok(run)
     }
@@ -116,6 +124,7 @@ impl Run {
                 |(index, message)| {
                     Completion {
                         inter: flow.inter,
+                        at_ns: message.at_ns,
                         bytes: message.bytes,
                         time_ns: record
                             .arrivals_ns
@@ -153,13 +162,12 @@ impl Run {
             .collect()
     }
 
-    /// Data segments sent.
+    /// Data segments sent. Under the shim, the full packets that its bytes on the wire make.
     pub fn segments(&self) -> f64 {
-        self.record
-            .flows
-            .iter()
-            .map(|flow| flow.segments as f64)
-            .sum()
+        let flows = self.record.flows.iter().zip(&self.plan.expected);
+        let plain = flows.filter(|(_, name)| !Carrier::is_shim(name));
+        let relayed = self.relay_total("/counters/wire_bytes_sent") / self.plan.network.mtu;
+        (plain.map(|(flow, _)| flow.segments).sum::<u64>() + relayed) as f64
     }
 
     /// Packets that the switches' queues dropped. Each tbf counts those of the queue below it.
@@ -181,15 +189,20 @@ impl Run {
 
     /// Marked packets that reached a host.
     pub fn marks(&self) -> f64 {
+        self.counter("IpExt:", "InCEPkts")
+    }
+
+    /// One of `/proc/net/netstat`'s counters, over all hosts.
+    fn counter(&self, group: &str, counter: &str) -> f64 {
         let of_host = |netstat: &str| {
             let mut lines = netstat
                 .lines()
-                .filter(|line| line.starts_with("IpExt:"))
+                .filter(|line| line.starts_with(group))
                 .map(|line| line.split(' '));
             lines
                 .next()?
                 .zip(lines.next()?)
-                .find(|(name, _)| *name == "InCEPkts")?
+                .find(|(name, _)| *name == counter)?
                 .1
                 .parse::<f64>()
                 .ok()

@@ -107,10 +107,11 @@ impl Runner {
         let mut script = String::from("cd \"$0\"\n");
         for (index, (plan, _)) in batch.iter().enumerate() {
             fs::write(file(index, "job"), serde_json::to_vec(&plan.job)?)?;
-            script += &format!(
-                "{} {PROGRAM} guest {index}.job {index}.record {index}.progress\n",
-                plan.environment
-            );
+            if let Some(config) = &plan.shim_config {
+                fs::write(file(index, "toml"), config)?;
+                script += &format!("LD_PRELOAD=libuno_shim.so UNO_CONFIG={index}.toml ");
+            }
+            script += &format!("{PROGRAM} guest {index}.job {index}.record {index}.progress\n");
         }
         let mut machine = Machine::new(
             &Guest::new(engine)
@@ -238,7 +239,7 @@ fn record_files(engine: Engine, plans: &[Plan]) -> Result<Vec<PathBuf>> {
         );
     }
     let mut shim = Vec::new();
-    for dir in ["shim", "kmod/cc"] {
+    for dir in ["shim", "kmod/cc/src"] {
         for file in xtask::host::files_below(&xtask::host::checkout().join(dir))? {
             shim.push(fs::read(file)?);
         }
@@ -256,7 +257,7 @@ fn record_files(engine: Engine, plans: &[Plan]) -> Result<Vec<PathBuf>> {
             &kernel.release,
             guest::SOURCES,
             code,
-            &plan.environment,
+            &plan.shim_config,
             serde_json::to_vec(&plan.job)?,
         ));
         Ok(store.join(format!("{key}.json")))

@@ -169,3 +169,25 @@ mod uml {
         assert!(error.contains("the guest is stuck"), "{error}");
     }
 }
+
+/// The real relay under loss and failure, on User-Mode Linux.
+mod shim {
+    use super::*;
+
+    #[test]
+    fn messages_are_on_time_at_one_percent_loss() {
+        meets_its_targets(&experiment("lossy-messages", &[], &["shim"]));
+    }
+
+    #[test]
+    fn a_dead_or_bad_link_is_soon_harmless_and_sound_ones_are_kept() {
+        for name in ["dead-link", "bad-link", "clean-links"] {
+            meets_its_targets(&experiment(name, &[], &["shim"]));
+        }
+    }
+
+    #[test]
+    fn parity_does_not_crowd_out_cubic() {
+        meets_its_targets(&experiment("shim-drop-tail", &["shallow"], &["shim"]));
+    }
+}

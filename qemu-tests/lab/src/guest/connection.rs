@@ -6,7 +6,7 @@ use super::sys::{self, Poller};
 use crate::job::{Flow, FlowRecord, Trace};
 use crate::tcp_info;
 use anyhow::{Context, Result};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, Protocol, Socket, Type};
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddrV4;
@@ -75,7 +75,7 @@ impl<'a> Connection<'a> {
         sender.set_tcp_nodelay(true)?;
         // Closing then resets, so a flow that stops leaves the network at once.
         sender.set_linger(Some(Duration::ZERO))?;
-        match sender.connect(&self.flow.destination.into()) {
+        match sender.connect(&self.flow.tunnel.unwrap_or(self.flow.destination).into()) {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => {
                 return Err(error).context("cannot connect");
             }
@@ -117,7 +117,7 @@ impl<'a> Connection<'a> {
 
     /// Accepts the connection if it is waiting.
     pub fn accept(&mut self, nodes: &Nodes, poller: &Poller) -> Result<()> {
-        let Some(listener) = &self.listener else {
+        let Some(listener) = self.listener.as_ref().filter(|_| !self.is_open()) else {
             return Ok(());
         };
         nodes.enter(Some(self.flow.to))?;
@@ -126,7 +126,9 @@ impl<'a> Connection<'a> {
             accepted => accepted?.0,
         };
         poller.add(&receiver, libc::EPOLLIN, self.token + 1)?;
-        (self.listener, self.receiver) = (None, Some(receiver));
+        self.receiver = Some(receiver);
+        // Further subflows join through the listener.
+        self.listener.take_if(|_| !self.flow.mptcp);
         Ok(())
     }
 
@@ -163,10 +165,13 @@ impl<'a> Connection<'a> {
         else {
             return Ok(());
         };
-        self.record.progress.push((
-            now_ns,
-            tcp_info::BYTES_RECEIVED.of(&sys::tcp_info(receiver)?),
-        ));
+        // MPTCP's `tcp_info` is that of one subflow.
+        let received = if self.flow.mptcp {
+            self.received
+        } else {
+            tcp_info::BYTES_RECEIVED.of(&sys::tcp_info(receiver)?)
+        };
+        self.record.progress.push((now_ns, received));
         if let Some(diag) = &self.diag {
             let report = diag::report(diag, self.flow)?;
             self.record.trace.push(Trace {
@@ -203,7 +208,8 @@ impl<'a> Connection<'a> {
 }
 
 fn bound(flow: &Flow, address: SocketAddrV4) -> Result<Socket> {
-    let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?;
+    let protocol = flow.mptcp.then_some(Protocol::MPTCP);
+    let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), protocol)?;
     if let Some(algorithm) = &flow.algorithm {
         socket
             .set_tcp_congestion(algorithm.as_bytes())

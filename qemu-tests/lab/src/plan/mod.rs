@@ -1,12 +1,13 @@
 //! From a scenario, an algorithm and a seed to a job. Nothing here touches a network.
 
+mod carriers;
 pub mod steps;
 mod topology;
 mod traffic;
 
 pub use traffic::Planned;
 
-use crate::algorithm::{Algorithm, Queue, SHIM};
+use crate::algorithm::{Algorithm, Carrier, DEFAULT_ALGORITHM, Queue, SHIM};
 use crate::cost;
 use crate::job::{Flow, Job, Probe, Step};
 use crate::metrics::Metric;
@@ -14,7 +15,7 @@ use crate::scenario::{self, Network, Scenario, Source, Topology};
 use anyhow::Result;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddrV4;
-use topology::{Graph, SHIM_PEERS, address};
+use topology::{Graph, PLAIN_PLANE, SHIM_PLANE, address};
 
 /// How long after the last planned event unfinished flows are given up.
 const DEFAULT_PATIENCE_NS: u64 = 120_000_000_000;
@@ -24,8 +25,6 @@ const PROBES_PER_SAMPLE: u64 = 8;
 const FIRST_PORT: u16 = 2_000;
 /// Above every listener's port, and below those that the kernel hands out.
 pub const FIRST_SOURCE_PORT: u16 = FIRST_PORT + traffic::MAX_FLOWS as u16;
-/// What the relay's loopback legs run, and the kernel's own default.
-const DEFAULT_ALGORITHM: &str = "cubic";
 
 /// A job, and what the host needs to know to judge its record.
 #[derive(Clone, Debug)]
@@ -34,8 +33,8 @@ pub struct Plan {
     pub label: String,
     /// For the guest.
     pub job: Job,
-    /// Variables for the guest's runner, as a shell takes them.
-    pub environment: String,
+    /// The shim's config file, if the guest's runner needs the shim.
+    pub shim_config: Option<String>,
     /// The module parameters beyond the usual, which would outlast the run.
     pub tuning: String,
     /// The links.
@@ -91,7 +90,7 @@ impl Plan {
             .iter()
             .map(|flow| flow.algorithm.clone().unwrap_or_else(|| chosen(flow)))
             .collect();
-        let has_shim = expected.iter().any(|name| name == SHIM);
+        let has_shim = expected.iter().any(|name| Carrier::is_shim(name));
         let builder = steps::Builder {
             scenario,
             graph: &graph,
@@ -99,6 +98,7 @@ impl Plan {
             wan_queue,
             long_rtt_ns,
             has_shim,
+            planes: carriers::planes(&expected),
             seed,
         };
         let default = in_kernel(&algorithm.intra);
@@ -110,10 +110,6 @@ impl Plan {
         let mut parts: BTreeSet<_> = controls.iter().map(|name| format!("tcp_{name}")).collect();
         parts.extend((queue == Queue::Phantom).then(|| "sch_phantom".into()));
         parts.extend(has_shim.then(|| SHIM.into()));
-        let preload = format!(
-            "LD_PRELOAD=libuno_shim.so UNO_PEERS={SHIM_PEERS} UNO_LINE_RATE={}bit",
-            network.rate.0
-        );
 
         let mut prepare = steps::lift_limits().to_vec();
         prepare.extend(
@@ -156,7 +152,7 @@ impl Plan {
             probe: graph.ports.first().map(|port| Probe {
                 from: port.node,
                 to: port.peer,
-                address: address(port.peer, false),
+                address: address(port.peer, PLAIN_PLANE),
                 every_ns: (sample_ns / PROBES_PER_SAMPLE).max(1),
                 seed,
             }),
@@ -166,6 +162,8 @@ impl Plan {
                 .map_or(last_event_ns + DEFAULT_PATIENCE_NS, |limit| limit.0),
             trace: false,
         };
+        let starts = carriers::start(&job.flows, network);
+        job.setup.extend(starts);
         if scenario.metrics().contains(&Metric::AckInstructions) {
             cost::time_acks(&mut job);
         }
@@ -179,7 +177,7 @@ impl Plan {
         Ok(Self {
             label,
             job,
-            environment: if has_shim { preload } else { String::new() },
+            shim_config: carriers::shim_config(scenario, &expected),
             tuning: format!("{:?} {:?}", scenario.modules, network.topology),
             network: network.clone(),
             flows,
@@ -192,23 +190,27 @@ impl Plan {
 
 /// What a flow's sockets run.
 pub fn in_kernel(algorithm: &str) -> &str {
-    if algorithm == SHIM {
-        DEFAULT_ALGORITHM
-    } else {
-        algorithm
-    }
+    Carrier::of(algorithm).1
 }
 
 fn connection(index: u16, flow: &Planned, algorithm: &str, default: &str) -> Flow {
-    let (from, to) = flow.ends;
+    let ((from, to), carrier) = (flow.ends, Carrier::of(algorithm).0);
+    let plane = if Carrier::is_shim(algorithm) {
+        SHIM_PLANE
+    } else {
+        PLAIN_PLANE
+    };
     Flow {
         from,
         to,
-        source: SocketAddrV4::new(address(from, algorithm == SHIM), FIRST_SOURCE_PORT + index),
-        destination: SocketAddrV4::new(address(to, algorithm == SHIM), FIRST_PORT + index),
+        source: SocketAddrV4::new(address(from, plane), FIRST_SOURCE_PORT + index),
+        destination: SocketAddrV4::new(address(to, plane), FIRST_PORT + index),
         algorithm: Some(in_kernel(algorithm))
             .filter(|name| *name != default)
             .map(String::from),
+        mptcp: carrier == Carrier::Mptcp,
+        tunnel: (carrier == Carrier::Kcptun)
+            .then(|| SocketAddrV4::new(address(from, plane), FIRST_PORT + index)),
         connect_ns: flow.handshake.then(|| flow.start_ns()),
         messages: flow.messages.clone(),
         stop_ns: flow.stop_ns,

@@ -7,6 +7,7 @@ use super::topology::{Graph, Port, address};
 use crate::algorithm::Queue;
 use crate::job::{Action, NAMESPACES, Step};
 use crate::scenario::{self, Direction, Fault, Scenario, Topology};
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Every interface has this address and ARP off, so no neighbour can go stale on a lossy link.
 const MAC: &str = "02:00:00:00:00:01";
@@ -18,6 +19,9 @@ const NO_LIMIT: u64 = 1 << 30;
 const SOCKET_BUFFER_BYTES: u64 = 1 << 30;
 /// How late a timer may fire without the link losing time.
 const TIMER_SLACK_NS: u64 = 2_000;
+/// The lossier setup of the paper's Table 1, as a Gilbert-Elliott model: 3.9 bursts in 100,000
+/// packets, of which 78% take one packet, 17% two and 5% more. The random loss follows.
+const BURSTS: &str = "gemodel 0.00391% 78.5% 100%";
 
 /// A command, given as words between spaces.
 pub fn run(node: Option<usize>, command: &str, input: String) -> Step {
@@ -86,6 +90,8 @@ pub struct Builder<'a> {
     pub long_rtt_ns: u64,
     /// Whether any flow runs under the shim.
     pub has_shim: bool,
+    /// The planes in which each node has an address.
+    pub planes: BTreeSet<u8>,
     /// Seeds the choice of paths and the losses.
     pub seed: u64,
 }
@@ -161,8 +167,9 @@ impl Builder<'_> {
                     fault.loss.value() * 100.0,
                 );
                 let seed = self.seed.wrapping_mul(10_000).wrapping_add(index as u64);
+                let model = if fault.bursts { BURSTS } else { "random" };
                 strikes(fault, port)
-                    .then(|| format!("qdisc change {netem} loss {percent}% seed {seed}\n"))
+                    .then(|| format!("qdisc change {netem} loss {model} {percent}% seed {seed}\n"))
             };
             for node in 0..self.graph.is_host.len() {
                 let ports = self.ports_of(node);
@@ -284,11 +291,7 @@ impl Builder<'_> {
 
     fn addresses_and_routes(&self, node: usize, routes: &[(usize, Vec<Vec<usize>>)]) -> String {
         let mut lines = vec!["link set lo up".to_owned()];
-        let addresses = |node| {
-            [address(node, false)]
-                .into_iter()
-                .chain(self.has_shim.then(|| address(node, true)))
-        };
+        let addresses = |node| self.planes.iter().map(move |plane| address(node, *plane));
         lines.extend(addresses(node).map(|address| format!("address add {address}/32 dev lo")));
         let via = |port: &usize| format!(" nexthop via {GATEWAY} dev p{port} onlink");
         for (index, _) in self.ports_of(node) {
@@ -354,7 +357,7 @@ impl Builder<'_> {
         let (Queue::Phantom, limit) = self.queue_of(port)? else {
             return None;
         };
-        let mut options = std::collections::BTreeMap::from([
+        let mut options = BTreeMap::from([
             ("rate".to_owned(), format!("{}bit", port.bits_per_s?)),
             ("rtt".to_owned(), format!("{}us", self.long_rtt_ns / 1000)),
             ("limit".to_owned(), limit.to_string()),

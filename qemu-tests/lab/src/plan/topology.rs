@@ -35,9 +35,13 @@ pub struct Graph {
 /// The addresses that the shim takes for remote.
 pub const SHIM_PEERS: &str = "10.1.0.0/16";
 
-/// A node's address: its usual one, or the one for flows under the shim.
-pub fn address(node: usize, shimmed: bool) -> Ipv4Addr {
-    Ipv4Addr::from_bits(Ipv4Addr::new(10, shimmed.into(), 0, 1).to_bits() + node as u32)
+/// The plane of the usual addresses, and that of [`SHIM_PEERS`].
+pub const PLAIN_PLANE: u8 = 0;
+pub const SHIM_PLANE: u8 = 1;
+
+/// A node's address in one plane.
+pub fn address(node: usize, plane: u8) -> Ipv4Addr {
+    Ipv4Addr::from_bits(Ipv4Addr::new(10, plane, 0, 1).to_bits() + node as u32)
 }
 
 impl Graph {

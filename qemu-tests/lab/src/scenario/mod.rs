@@ -46,7 +46,7 @@ pub struct Scenario {
     /// What goes wrong on the links between the sites.
     #[serde(default)]
     pub faults: BTreeMap<String, Fault>,
-    /// Module parameters, by algorithm.
+    /// Module parameters by algorithm, and under `shim` its settings.
     #[serde(default)]
     pub modules: BTreeMap<String, BTreeMap<String, toml::Value>>,
     /// More options for `uno phantom add`.
@@ -294,6 +294,9 @@ pub struct Fault {
     /// The share of packets lost at random.
     #[serde(default)]
     pub loss: Fraction,
+    /// Whether packets are also lost in bursts, as the paper measured between datacenters.
+    #[serde(default)]
+    pub bursts: bool,
     /// Delay added.
     #[serde(default)]
     pub delay: Time,

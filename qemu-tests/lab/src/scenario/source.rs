@@ -17,7 +17,8 @@ pub const BUILT_IN: &[(&str, &str)] = built_in!(
     "incast" "incast-kinds" "incast-short" "mixes" "join" "leave" "lone" "rpc" "permutation"
     "workload" "workload-loads" "rtt-ratios" "buffers" "drop-tail" "cost"
     "small-fairness" "small-lone" "small-drop-tail" "small-loopback"
-    "dying-link" "lossy-messages"
+    "dying-link" "lossy-messages" "message-sizes" "dead-link" "bad-link" "clean-links"
+    "lossy-bulk" "full-links" "allreduce" "shim-beside-uno" "shim-drop-tail" "slow-paths"
 );
 
 /// Where a scenario came from.
