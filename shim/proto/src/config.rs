@@ -182,7 +182,7 @@ pub struct Route {
     /// The egress route's IP MTU: the ceiling for probing, taken as within 1280 to 9000.
     pub mtu: u16,
     /// The line rate, which a connection never exceeds. With 0, for unknown, the
-    /// controller scales itself to a nominal rate and sets no ceiling.
+    /// controller starts from a nominal rate, which it exceeds if the path can.
     pub line_rate_mbps: u32,
     /// Whether an operator gave that rate. A device's says nothing of the path beyond it, so
     /// bulk then waits a round trip to see how its first burst fares.

@@ -13,7 +13,7 @@ use uno_proto::Route;
 use crate::sys::netlink::{Egress, RouteTable};
 use crate::sys::socket::device_speed_mbps;
 
-/// The transport then assumes a rate, and does not treat it as a ceiling.
+/// The transport then assumes a rate, which it exceeds if the path can.
 const UNKNOWN_RATE: u32 = 0;
 /// Asking a driver for its speed takes a global lock, so a burst of connections
 /// asks once. A change of route is still seen soon.

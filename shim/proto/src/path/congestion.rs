@@ -36,6 +36,9 @@ const MESSAGE_BYTES: u64 = (1 << 20) + scout::BURST_BYTES / 2;
 /// The scout's rate bounds the controller for this many round trips, by when it has met the
 /// bottleneck itself or may go on looking.
 const RESTRAINT_RTTS: u64 = 4;
+const NOMINAL_MBPS: u32 = uno_cc::Config::NOMINAL_LINE_RATE_MBPS;
+/// Long enough for a phantom queue to mark a flow at the line rate.
+const CEILING_RTTS: u64 = 8;
 /// The controller puts up with a loss of one in this many, and with a run of this many packets.
 const TOLERATED_ONE_IN: u64 = 50;
 const TOLERATED_RUN: u64 = 12;
@@ -79,6 +82,7 @@ pub(crate) struct Congestion {
     is_bulk: bool,
     /// Until then the controller takes the scout's rate for the line's.
     restrained_until: Option<Micros>,
+    at_ceiling_since: Option<Micros>,
     /// Two datagrams' time at the scout's rate. Small ones set the base RTT, and the controller
     /// would take the longer time of full ones on a slow link for a queue.
     serialisation: Micros,
@@ -108,11 +112,14 @@ fn narrow(value: u64) -> u32 {
 impl Congestion {
     pub fn new(params: Params, route: Route) -> Self {
         let line_rate_mbps = route.line_rate_mbps;
-        let mut congestion = Self {
+        Self {
             controller: Controller::default(),
             config: uno_cc::Config {
                 params,
-                line_rate_mbps,
+                line_rate_mbps: match line_rate_mbps {
+                    0 => NOMINAL_MBPS,
+                    known => known,
+                },
                 line_rate_is_limit: true,
                 mss: charge(MIN_MTU) as u32,
                 feedback: Feedback::Exact,
@@ -122,6 +129,7 @@ impl Congestion {
             scout: Some(Scout::default()),
             is_bulk: false,
             restrained_until: None,
+            at_ceiling_since: None,
             serialisation: 0,
             latest_rtt: 0,
             deferred_loss: 0,
@@ -134,17 +142,33 @@ impl Congestion {
             busy_since: 0,
             since_ack_request: 0,
             timed_out: false,
-        };
-        congestion.believe(line_rate_mbps);
-        congestion
+        }
     }
 
+    /// With 0, the nominal rate is only a scale.
     fn believe(&mut self, line_rate_mbps: u32) {
         self.config.line_rate_is_limit = line_rate_mbps != 0;
         self.config.line_rate_mbps = match line_rate_mbps {
-            0 => uno_cc::Config::NOMINAL_LINE_RATE_MBPS,
+            0 => NOMINAL_MBPS,
             known => known,
         };
+    }
+
+    /// An unknown line rate is the nominal one, and a ceiling, until the path has carried that
+    /// without a mark. Else every burst on a path of that rate would overshoot it.
+    fn outgrow_nominal_rate(&mut self, now: Micros) {
+        let is_at_ceiling = self.line_rate_mbps == 0
+            && self.limit == Limit::Network
+            && !self.controller.is_marked_lately()
+            && self.pacing_rate() / 125_000 > u64::from(NOMINAL_MBPS) * 7 / 8;
+        self.at_ceiling_since = is_at_ceiling.then(|| self.at_ceiling_since.unwrap_or(now));
+        let trial = CEILING_RTTS * self.latest_rtt.max(LEAST_RTT_US);
+        if self
+            .at_ceiling_since
+            .is_some_and(|since| now >= since + trial)
+        {
+            self.believe(0);
+        }
     }
 
     /// Where the path's rate is a mere guess, bulk goes no further than the scout's burst at first.
@@ -333,6 +357,7 @@ impl Congestion {
             limit: self.lasting_limit(now),
         };
         self.controller.on_ack(&self.config, &ack);
+        self.outgrow_nominal_rate(now);
     }
 
     pub fn on_timeout(&mut self) {

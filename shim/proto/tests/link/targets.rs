@@ -314,3 +314,14 @@ fn without_a_line_rate_a_slow_path_is_filled_and_not_flooded() {
         }
     }
 }
+
+#[test]
+fn without_a_line_rate_a_path_faster_than_the_nominal_one_is_used() {
+    let mut setup = Setup::new(Conditions {
+        mtu: 9000,
+        ..Conditions::clean(2 * MS, 40_000)
+    });
+    (setup.route.line_rate_mbps, setup.route.is_rate_stated) = (0, false);
+    let share = bulk(&mut setup.connect(0), 100 * MS);
+    assert!(share > 0.4, "{share}");
+}
