@@ -47,8 +47,13 @@ impl Controller {
     pub(super) fn end_ramp_at_fair_window(&mut self, law: &Law, ack: &Ack) {
         let (window, target) = (self.window(), self.ramp_target(law));
         self.fit_receive_window(ack);
-        // A sender that leaves its window unused has not found its share yet.
-        if window + window / 8 < target || !self.can_grow() {
+        // A sender that leaves its window unused is judged by what it does use.
+        let used = if self.can_grow() {
+            window
+        } else {
+            window.min(n(ack.in_flight_bytes))
+        };
+        if used + used / 8 < target {
             return;
         }
         // The marks may come from a passing overshoot, so keep most of what is in flight.

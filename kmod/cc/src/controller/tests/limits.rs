@@ -103,3 +103,13 @@ fn a_share_set_by_passing_marks_is_left_sooner_than_a_settled_one() {
         after(12.0)
     );
 }
+
+#[test]
+fn a_flow_that_something_else_holds_back_still_obeys_marks() {
+    for limit in [Limit::SendBuffer, Limit::ReceiveWindow] {
+        let mut flow = Flow::new(INTER_US);
+        (flow.limit, flow.flight) = (limit, Some(flow.window()));
+        flow.marking = 0.8;
+        assert!(flow.run(10.0).share() < 0.07, "{limit:?}");
+    }
+}
