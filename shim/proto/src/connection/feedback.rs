@@ -99,6 +99,9 @@ impl Session {
         tally.unexplained_bytes = self.balancer.take_unexplained_loss(tally.is_queued);
         self.congestion.heed_scout(now, &mut tally, self.rtt.base());
         self.congestion.on_ack(now, &tally, self.mtu.current);
+        if self.balancer.condemned() & !condemned != 0 && !tally.is_queued {
+            self.congestion.on_path_convicted(now);
+        }
         if self.congestion.in_flight == 0 {
             // Every shard is accounted for, so whatever the peer still lacks, it could not repair.
             sender.resend_oldest(self.shard_len());

@@ -360,6 +360,14 @@ impl Congestion {
         self.outgrow_nominal_rate(now);
     }
 
+    /// A path has failed its trial with no queue in sight, so a cut for its losses was a mistake.
+    /// Bulk regains its window by itself. A sender of messages never fills it, and would not.
+    pub fn on_path_convicted(&mut self, now: Micros) {
+        if self.lasting_limit(now) == Limit::Application {
+            self.controller.on_undo(&self.config);
+        }
+    }
+
     pub fn on_timeout(&mut self) {
         if self.in_flight > 0 {
             self.timed_out = true;
