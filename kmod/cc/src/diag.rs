@@ -120,7 +120,7 @@ impl Report {
     pub const LEN: usize = 20;
 
     /// Encodes the fields in order, in host byte order.
-    pub fn to_bytes(&self) -> [u8; Self::LEN] {
+    pub fn to_bytes(self) -> [u8; Self::LEN] {
         let codes = [
             self.class as u8,
             self.phase as u8,
