@@ -12,6 +12,8 @@ use crate::{Reply, Request, Starter, Status, VERSION, frame, sys};
 /// How long a relay may take to answer. It needs microseconds, but may be
 /// starting on a machine that is swapping.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// No single wait counts for more, so a pause of the whole machine is not held against the relay.
+const SLICE: Duration = Duration::from_millis(500);
 /// The status of a million connections fits.
 const MAX_REPLY_LEN: usize = 1 << 30;
 /// A program that loses the race to start the relay waits for the winner to get
@@ -52,12 +54,10 @@ impl Client {
     pub fn find(uid: u32) -> io::Result<Option<Self>> {
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         let address = socket_address(uid)?;
+        socket.set_write_timeout(Some(SLICE))?;
+        socket.set_read_timeout(Some(SLICE))?;
         let client = Self { socket };
-        let connect = |socket: &Socket, left| {
-            socket.set_write_timeout(Some(left))?;
-            socket.connect(&address)
-        };
-        match client.before(Instant::now() + PATIENCE, connect) {
+        match client.patiently(|socket| socket.connect(&address)) {
             Err(error) if error.kind() == ErrorKind::ConnectionRefused => return Ok(None),
             connected => connected?,
         }
@@ -89,20 +89,16 @@ impl Client {
 
     /// Sends a request and waits for its reply. [`Reply::Error`] becomes an error.
     pub fn ask(&self, request: &Request) -> io::Result<Reply> {
-        let deadline = Instant::now() + PATIENCE;
         let mut bytes = frame::encode(request)?;
         while !bytes.is_empty() {
-            let send = |socket: &Socket, _| socket.send_with_flags(&bytes, libc::MSG_NOSIGNAL);
-            let sent = self.before(deadline, send)?;
+            let sent =
+                self.patiently(|socket| socket.send_with_flags(&bytes, libc::MSG_NOSIGNAL))?;
             bytes.drain(..sent);
         }
         loop {
             // Small, as the program's thread may have little stack.
             let mut chunk = [0; 1024];
-            let len = self.before(deadline, |mut socket, left| {
-                socket.set_read_timeout(Some(left))?;
-                socket.read(&mut chunk)
-            })?;
+            let len = self.patiently(|mut socket| socket.read(&mut chunk))?;
             if len == 0 {
                 return Err(io::Error::new(
                     ErrorKind::ConnectionReset,
@@ -167,24 +163,21 @@ impl Client {
         }
     }
 
-    /// Repeats `call`, with the time that is left, for as long as signals interrupt it.
-    fn before<T>(
-        &self,
-        deadline: Instant,
-        mut call: impl FnMut(&Socket, Duration) -> io::Result<T>,
-    ) -> io::Result<T> {
-        loop {
-            let left = deadline.saturating_duration_since(Instant::now());
-            // A timeout that rounds to zero would mean no timeout.
-            if left < Duration::from_millis(1) {
-                let why = "the relay does not answer";
-                return Err(io::Error::new(ErrorKind::TimedOut, why));
-            }
-            match call(&self.socket, left) {
+    /// Repeats `call` while it times out or signals interrupt it, for [`PATIENCE`] in all.
+    fn patiently<T>(&self, mut call: impl FnMut(&Socket) -> io::Result<T>) -> io::Result<T> {
+        let mut waited = Duration::ZERO;
+        while waited < PATIENCE {
+            let start = Instant::now();
+            match call(&self.socket) {
                 Err(e) if matches!(e.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
                 result => return result,
             }
+            waited += start.elapsed().min(SLICE);
         }
+        Err(io::Error::new(
+            ErrorKind::TimedOut,
+            "the relay does not answer",
+        ))
     }
 }
 
