@@ -96,25 +96,22 @@ struct Uno {
 }
 
 /// What a wrapping counter has gained since `last`.
-fn advance(last: &mut u16, counter: u32) -> u32 {
+fn advance(last: &mut u16, counter: u32) -> u16 {
     let now = counter as u16;
-    now.wrapping_sub(core::mem::replace(last, now)).into()
+    now.wrapping_sub(core::mem::replace(last, now))
 }
 
 /// What held the sender back until an ACK for `acked_bytes` came.
-fn limit(sk: &SockView<'_>, acked_bytes: u32) -> Limit {
-    let (queue, mss) = (sk.send_queue(), sk.mss());
+fn limit(sk: &SockView<'_>, acked_bytes: u32, mss: u32) -> Limit {
+    let queue = sk.send_queue();
     if queue.unsent < mss {
         if queue.buffer_is_full {
             Limit::SendBuffer
         } else {
             Limit::Application
         }
-    } else if queue
-        .outstanding
-        .saturating_add(acked_bytes)
-        .saturating_add(mss)
-        > queue.receive_window
+    } else if u64::from(queue.outstanding) + u64::from(acked_bytes) + u64::from(mss)
+        > queue.receive_window.into()
     {
         Limit::ReceiveWindow
     } else {
@@ -242,15 +239,17 @@ impl Algorithm for Uno {
         }
 
         let mss = sk.mss();
-        let bytes = |packets: u32| packets.saturating_mul(mss);
+        let acked_bytes = sample.acked.saturating_mul(mss);
+        // An MSS has 16 bits too, so this never wraps.
+        let bytes = |packets: u16| u32::from(packets).wrapping_mul(mss);
         let ack = Ack {
             now_us: sk.now_us() as u32,
-            acked_bytes: bytes(sample.acked),
+            acked_bytes,
             marked_bytes: bytes(marked),
             lost_bytes: bytes(advance(&mut self.lost, sk.lost())),
             rtt_us: sample.rtt_us,
-            in_flight_bytes: bytes(sample.prior_in_flight).into(),
-            limit: limit(sk, bytes(sample.acked)),
+            in_flight_bytes: u64::from(sample.prior_in_flight) * u64::from(mss),
+            limit: limit(sk, acked_bytes, mss),
         };
         if !self
             .controller
@@ -291,7 +290,9 @@ impl Algorithm for Uno {
     }
 
     fn info(&self, sk: &SockView<'_>, request: Request) -> Option<Info> {
-        let report = self.controller.report(&self.config(sk), limit(sk, 0));
+        let report = self
+            .controller
+            .report(&self.config(sk), limit(sk, 0, sk.mss()));
         if !request.wants_state() {
             return request
                 .wants_name()

@@ -58,9 +58,9 @@ impl Controller {
         if self.round.is_over(config, ack.now_us) {
             self.end_round(config, &law, ack);
         }
-        self.set_window(config, n(self.window));
+        let is_at_most = self.set_window(config, n(self.window));
         self.growth = match self.phase() {
-            _ if self.window() >= config.max_window(self.rtt.current_us()) => ZERO,
+            _ if is_at_most => ZERO,
             Phase::Ramp => self.ramp_growth(config, &law),
             Phase::Steady => self.increase(config, &law) * (GROWTH_ONE / ONE) / law.span,
             Phase::Pause | Phase::Probe => ZERO,

@@ -229,13 +229,13 @@ impl Controller {
         n(self.window) / ONE
     }
 
-    /// Sets the window, in units of [`ONE`], within its bounds.
-    fn set_window(&mut self, config: &Config, window: Num) {
+    /// Sets the window, in units of [`ONE`], within its bounds, and tells if it is at the upper.
+    fn set_window(&mut self, config: &Config, window: Num) -> bool {
         let rtt_us = self.rtt.current_us();
         let least = config.mss() * rtt_us.over(Num(MAX_PACKET_GAP_US)).min(ONE);
-        self.window = window
-            .within(least.max(ONE), config.max_window(rtt_us) * ONE)
-            .0;
+        let most = config.max_window(rtt_us) * ONE;
+        self.window = window.within(least.max(ONE), most).0;
+        self.window == most.0
     }
 
     fn can_grow(&self) -> bool {
