@@ -15,7 +15,7 @@
 #include <net/pkt_sched.h>
 #include <net/tcp.h>
 
-enum : unsigned int {
+enum {
 	UNO_CA_PRIV_SIZE = ICSK_CA_PRIV_SIZE,
 	UNO_CONG_NON_RESTRICTED = TCP_CONG_NON_RESTRICTED,
 	UNO_CONG_NEEDS_ECN = TCP_CONG_NEEDS_ECN,

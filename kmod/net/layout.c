@@ -6,7 +6,7 @@
 
 #include "bindings.h"
 
-#define EMIT(rust, value) asm volatile("\n.ascii \"->" rust " %0\"" : : "i"(value))
+#define EMIT(rust, value) ({ asm volatile("\n.ascii \"->" rust " %0\"" : : "i"(value)); })
 #define SIZE(type) EMIT("size_of::<" #type ">()", sizeof(struct type))
 #define FIELD(type, field) EMIT("offset_of!(" #type ", " #field ")", offsetof(struct type, field))
 

@@ -60,7 +60,10 @@ impl Entry {
         // INVARIANT: `param` lives as long as the module.
         Self(bindings::kernel_param {
             name: name.as_ptr(),
+            #[cfg(MODULE)]
             mod_: &raw mut bindings::__this_module,
+            #[cfg(not(MODULE))]
+            mod_: core::ptr::null_mut(),
             ops: &raw const OPS,
             perm: 0o644,
             level: -1,
@@ -144,11 +147,13 @@ macro_rules! module_params {
         const _: () = {
             use $crate::net::param::{bytes, Entry};
 
+            const NAME: &str = concat!(env!("UNO_PARAM_PREFIX"), stringify!($name), "\0");
             #[link_section = "__param"]
             #[used(compiler)]
-            static ENTRY: Entry = Entry::new(concat!(stringify!($name), "\0"), &$name);
+            static ENTRY: Entry = Entry::new(NAME, &$name);
 
-            const TEXT: &str = concat!("parm=", stringify!($name), ":", $doc, "\0");
+            const TEXT: &str =
+                concat!(env!("UNO_PARAM_PREFIX"), "parm=", stringify!($name), ":", $doc, "\0");
             #[link_section = ".modinfo"]
             #[used(compiler)]
             static INFO: [u8; TEXT.len()] = bytes(TEXT);

@@ -66,7 +66,8 @@ impl Packet<'_> {
         unsafe { bindings::uno_qdisc_pkt_segs(self.skb) }.max(1)
     }
 
-    /// Sets CE if it is ECN-capable, and returns whether it is. As with RED, that counts as an overlimit.
+    /// Sets CE if it is ECN-capable, and returns whether it is. As with RED,
+    /// that counts as an overlimit.
     pub fn mark(&mut self) -> bool {
         // SAFETY: By the invariant. The helper checks that the IP header is there.
         unsafe {
