@@ -1,16 +1,21 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# Builds the modules against KDIR, a kernel build tree that has Rust metadata
-# (rust/*.rmeta). See Documentation/module.md.
+# Builds the modules for the running kernel, or for the one whose headers are in
+# KDIR. Documentation/install.md has the targets and variables.
 
 KDIR ?= /lib/modules/$(shell uname -r)/build
+release := $(shell sed -n 's/.*UTS_RELEASE "\(.*\)"/\1/p' $(KDIR)/include/generated/utsrelease.h 2>/dev/null)
+OUT ?= $(abspath ../target/kmod)/$(release)
 
-.PHONY: modules modules_install clean metadata
-modules: metadata
-modules modules_install clean:
-	$(MAKE) -C $(KDIR) M=$(CURDIR) $@
+.PHONY: modules preflight modules_install clean
 
-metadata:
-	@test -e $(KDIR)/rust/libkernel.rmeta || { \
-		echo "$(KDIR) has no Rust metadata; Documentation/module.md says how to get it" >&2; \
-		exit 1; }
+modules preflight:
+	+@sh kbuild.sh $@ '$(KDIR)' '$(release)' '$(OUT)'
+
+modules_install:
+	install -D -m 644 -t '$(DESTDIR)/lib/modules/$(release)/updates' \
+		'$(OUT)/modules/tcp_uno.ko' '$(OUT)/modules/sch_phantom.ko'
+	$(if $(DESTDIR),,depmod '$(release)')
+
+clean:
+	rm -rf '$(OUT)/modules' '$(OUT)/kernel'
