@@ -7,8 +7,11 @@
 pub mod cache;
 pub mod checks;
 pub mod host;
+pub mod install;
 pub mod kernel;
 pub mod modules;
+pub mod package;
+pub mod patches;
 mod payload;
 pub mod sysroot;
 pub mod vm;

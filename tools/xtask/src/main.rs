@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use xtask::kernel::{Flavour, Kernel};
 use xtask::vm::{Engine, Guest, Machine};
-use xtask::{checks, host, modules};
+use xtask::{checks, host, install, modules, package, patches};
 
 /// Builds, boots and checks Uno. Every command sets up what it needs.
 #[derive(Parser)]
@@ -25,6 +25,20 @@ enum Task {
     Lint,
     /// Build the modules for Debian's kernel and print their paths
     Modules,
+    /// Build the Debian packages into target/package
+    Package {
+        /// Then install, use and remove them in a guest (about 10 minutes)
+        #[arg(long)]
+        check: bool,
+    },
+    /// Install uno, the relay and the shim's library from this checkout
+    Install {
+        /// The directory above bin, lib and share, such as ~/.local
+        #[arg(long, value_name = "DIR")]
+        prefix: PathBuf,
+    },
+    /// Generate the kernel patch series in patches/ from kmod/
+    Patches,
     /// Open a root shell, or run a command, in a fresh guest
     Vm(Vm),
     /// Run an experiment against the baselines
@@ -85,6 +99,16 @@ fn run(task: Task) -> Result<i32> {
             }
             checks::test(&names)?;
         }
+        Task::Package { check } => {
+            for package in package::build()? {
+                println!("{}", package.display());
+            }
+            if check {
+                package::check()?;
+            }
+        }
+        Task::Install { prefix } => install::userspace(&prefix, "lib")?,
+        Task::Patches => patches::write()?,
         Task::Modules => {
             for module in modules::build(&Kernel::get(Flavour::Stock)?)? {
                 println!("{}", module.display());

@@ -37,7 +37,7 @@ impl Sysroot {
     pub fn get() -> Result<Self> {
         host::require("unshare", &["util-linux"])?;
         host::require("setpriv", &["util-linux"])?;
-        let key = cache::key((SUITE, KERNEL_PACKAGES, PACKAGES));
+        let key = cache::key((SUITE, kernel_packages(), PACKAGES));
         let sysroot = Self {
             dir: cache::dir()?.join(format!("{SUITE}-{key}")),
         };
@@ -104,7 +104,8 @@ impl Sysroot {
         cache::clear(&root)?;
         fs::create_dir_all(&root)?;
 
-        let backports = KERNEL_PACKAGES
+        let kernel = kernel_packages();
+        let backports = kernel
             .split_whitespace()
             .map(|name| format!("{name}/{SUITE}-backports"));
         let packages: Vec<_> = PACKAGES
@@ -162,6 +163,14 @@ impl Sysroot {
              (on Ubuntu: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0)",
         )
     }
+}
+
+/// [`KERNEL_PACKAGES`], unless `UNO_KERNEL` names another release, as `uname -r` would.
+fn kernel_packages() -> String {
+    std::env::var("UNO_KERNEL").map_or(KERNEL_PACKAGES.into(), |release| {
+        let series = release.split('.').take(2).collect::<Vec<_>>().join(".");
+        format!("linux-image-{release} linux-headers-{release} linux-source-{series}")
+    })
 }
 
 /// The mirror that the user or the host's apt names, if either does.

@@ -1,0 +1,25 @@
+#!/bin/sh
+# Installs and purges uno-dkms in an overlay of the sysroot, because compiling in
+# an emulated guest would take hours. Leaves what it installed in modules.tar.
+# usage: dkms.sh PACKAGE_DIR WORK_DIR RELEASE
+set -eu
+release=$3
+mkdir /tmp/upper /tmp/work /tmp/root
+mount -t overlay -o userxattr,lowerdir=/,upperdir=/tmp/upper,workdir=/tmp/work overlay /tmp/root
+mount --rbind /dev /tmp/root/dev
+mount --rbind /proc /tmp/root/proc
+cp "$1"/uno-dkms_*.deb /tmp/root/tmp/package.deb
+
+chroot /tmp/root dpkg -i /tmp/package.deb || {
+	tail -n 40 /tmp/root/var/lib/dkms/uno/*/build/make.log
+	exit 1
+}
+chroot /tmp/root dkms status | grep "^uno/.*, $release, .*: installed"
+tar -cf "$2/modules.tar" -C /tmp/upper usr/lib/modules
+
+chroot /tmp/root dpkg --purge uno-dkms
+if find /tmp/upper | grep -E '/(uno|tcp_uno|sch_phantom)' ||
+	grep tcp_uno "/tmp/root/usr/lib/modules/$release/modules.dep"; then
+	echo 'the purge left these behind' >&2
+	exit 1
+fi
