@@ -9,7 +9,7 @@ fails() {
 }
 
 eventually() {
-	for _ in $(seq 600); do
+	for _ in $(seq 100); do
 		if "$@"; then return; fi
 		sleep 0.5
 	done
@@ -20,7 +20,8 @@ eventually() {
 # usage: transfer UNO PORT
 transfer() {
 	head -c 1000000 /dev/urandom >/tmp/sent
-	ip netns exec far "$1" run --peers 10.0.0.1 -- busybox nc -l -p "$2" -e cat /tmp/sent &
+	ip netns exec far "$1" run --peers 10.0.0.1 -- python3 -c "import socket
+socket.create_server(('', $2)).accept()[0].sendfile(open('/tmp/sent', 'rb'))" &
 	eventually sh -c "ip netns exec far ss -Hlun sport $2 | grep -q ."
 	"$1" run --peers 10.0.0.2 -- bash -c "cat </dev/tcp/10.0.0.2/$2" | cmp - /tmp/sent
 	eventually sh -c "$1 status --prometheus | grep -x 'uno_shim_received_bytes_total.* 1000000'"
@@ -49,6 +50,7 @@ uno doctor
 # The unit, under a systemd of its own that starts nothing else.
 mkdir -p /run/systemd/system/uno-relay@.service.d
 printf '[Unit]\nDefaultDependencies=no\n' >/run/systemd/system/uno-relay@.service.d/alone.conf
+mount --bind /dev/null /dev/console
 mount -t cgroup2 none /sys/fs/cgroup
 container=check unshare --pid --fork --kill-child --mount-proc /usr/lib/systemd/systemd --unit=uno-relay@root.service &
 manager=$!
