@@ -10,7 +10,7 @@
 set -eu
 goal=$1 headers=$2 release=$3 out=$4
 config=$headers/.config
-oldest=7.3
+oldest=7.2
 
 refuse() {
 	printf 'uno: %s\n     fix: %s\n' "$1" "$2" >&2
