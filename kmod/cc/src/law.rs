@@ -53,7 +53,8 @@ impl Law {
         // many long flows as stable as a few.
         let speed = scale.times(marks.unmarked().max(MIN_SPEED).max(queued));
 
-        // 4K / (K + BDP), times the epochs in a step, is 4k × BDP / (K + BDP) with K = k × intra-DC BDP.
+        // 4K / (K + BDP), times the epochs in a step, is 4k × BDP / (K + BDP) with K = k
+        // × intra-DC BDP.
         let k = fraction(config.params.k_ppm);
         let speed = speed * step_us * ONE / (step_us * ONE + k * config.epoch_us());
         let alpha_bytes =

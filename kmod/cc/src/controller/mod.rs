@@ -37,7 +37,7 @@ use super::num::{n, Num, ONE, ZERO};
 use super::round::Round;
 use super::rtt::{Rtt, MAX_RTT_US};
 
-/// What one acknowledgement, or one discovery of loss, tells.
+/// What one ACK, or one discovery of loss, tells.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ack {
     /// A clock that may wrap around.
@@ -77,7 +77,8 @@ pub struct Controller {
     round: Round,
     loss: Loss,
     marks: Marks,
-    /// The marks that the average expected of unmarked epochs, to be answered at the next marked one.
+    /// The marks that the average expected of unmarked epochs, to be answered at the next
+    /// marked one.
     owed: u16,
     /// How much of the RTT has lately been queue, from none to half, as a fraction of [`ONE`].
     queued: u16,
@@ -136,7 +137,7 @@ const EPOCH_PACKETS: (u64, u64) = (4, 16);
 const MAX_PACKET_GAP_US: u64 = 10_000;
 
 impl Controller {
-    /// Takes in an acknowledgement.
+    /// Takes in an ACK.
     #[inline]
     pub fn on_ack(&mut self, config: &Config, ack: &Ack) {
         if !self.rtt.is_known() {
@@ -158,7 +159,7 @@ impl Controller {
         }
     }
 
-    /// A short cut for the many acknowledgements that only add a little to the window. It
+    /// A short cut for the many ACKs that only add a little to the window. It
     /// needs two values of the [`Config`], and the window and rate need not be read again.
     ///
     /// Returns `false`, and changes nothing, if this one must go to [`Controller::on_ack`].
