@@ -53,7 +53,7 @@ impl Params {
     pub const K_PPM: Range = Range::new(1_000, 142_857, 250_000);
     /// The paper's value.
     pub const GENTLE_PPM: Range = Range::new(10_000, 300_000, 1_000_000);
-    /// For a phantom queue that marks over 0.58 of a BDP. With more, flows with small windows oscillate.
+    /// For a phantom queue that marks over 0.58 of a BDP. With more, small windows oscillate.
     pub const DAMPING_PPM: Range = Range::new(0, 300_000, 1_000_000);
 }
 

@@ -9,7 +9,7 @@ fn rough_path() -> Path {
     let path = Path::new();
     path.segments_per_packet(64);
     path.delay(10);
-    path.rule("numgen inc mod 200 99 drop; ip ecn ect0 numgen inc mod 20 0 ip ecn set ce");
+    path.rule("meta length > 1000 numgen inc mod 100 20 drop; ip ecn ect0 numgen inc mod 20 0 ip ecn set ce");
     path
 }
 

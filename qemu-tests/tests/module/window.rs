@@ -102,8 +102,7 @@ fn a_timeout_cuts_the_window_and_undoing_one_never_raises_it() {
             sleep(ms(1_000));
             assert!(flow.field("cwnd") <= 4.0, "{}", flow.ss());
             path.rule("accept");
-            sleep(ms(2_500));
-            assert!(flow.mbps_over(ms(300)) > 16.0, "{}", flow.ss());
+            eventually("the rate is back", || flow.mbps_over(ms(300)) > 16.0);
         });
     });
 }

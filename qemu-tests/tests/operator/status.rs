@@ -212,11 +212,19 @@ fn ten_thousand_connections_take_linear_time_and_memory() {
             })
         });
         for format in 0..FORMATS.len() {
-            for resource in 0..2 {
-                let [few, half, all] = [few, half, all].map(|costs| costs[format][resource]);
-                // Were it quadratic, the second step would cost 2.4 times the first.
-                assert!(all - half <= 1.4 * (half - few), "{few} {half} {all}");
-            }
+            let [times, kib] =
+                [0, 1].map(|resource| [few, half, all].map(|costs| costs[format][resource]));
+            // Were it quadratic, the second step would cost 2.4 times the first.
+            assert!(
+                times[2] - times[1] <= 1.4 * (times[1] - times[0]),
+                "{times:?}"
+            );
+            // Memory comes in the allocator's steps, so each step gets a bound per connection.
+            assert!(
+                kib.windows(2)
+                    .all(|step| step[1] - step[0] <= 2.0 * 4_500.0),
+                "{kib:?}"
+            );
         }
     });
 }

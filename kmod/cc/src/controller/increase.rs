@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR MIT
 
-//! The increase after the ramp: the law's, more on a quiet path, and never more than a port can take.
+//! The increase after the ramp: the law's, more on a quiet path, and what a port can take.
 
 use super::super::diag::Feedback;
 use super::super::law::Law;

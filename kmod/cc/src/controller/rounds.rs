@@ -20,8 +20,9 @@ const MIN_ECN_BLOAT_US: Num = Num(50_000);
 /// noise in the marks sets off flows with short RTTs, which then take more than their share.
 const QUIET_RATIO: u64 = 5;
 
-/// A flow whose ramp was cut short ramps again when the marks say that others send this many times
-/// faster, if there are enough marks to believe: every average passes through small values as it decays.
+/// A flow whose ramp was cut short ramps again when the marks say that others send this
+/// many times faster, if there are enough marks to believe: every average passes through
+/// small values as it decays.
 const STARVED_RATIO: u64 = 6;
 const TRUSTED_MARKING: Num = Num(ONE.0 / 10);
 
@@ -34,7 +35,7 @@ impl Controller {
         }
         match (self.phase(), self.quick_adapt_window(config, ack)) {
             (Phase::Probe, _) => self.continue_probe(config),
-            // The pause after a loss does not hold Quick Adapt off, or no path that drops would see it.
+            // The pause after a loss does not hold it off, or no path that drops would see it.
             (phase, Some(acked)) if phase != Phase::Pause || self.flags.has(UNDOABLE) => {
                 self.quick_adapts = self.quick_adapts.saturating_add(1);
                 self.flags.set(UNDOABLE, false);
