@@ -118,7 +118,11 @@ impl Source {
 
     /// Names an override, and its line if a case holds it.
     fn blame(&self, setting: &str) -> String {
-        format!("{}: {setting}", self.place(self.text.find(setting)))
+        let quoted = |quote| self.text.find(&format!("{quote}{setting}{quote}"));
+        format!(
+            "{}: {setting}",
+            self.place(quoted('"').or_else(|| quoted('\'')))
+        )
     }
 
     fn place(&self, offset: Option<usize>) -> String {
