@@ -86,21 +86,22 @@ fn a_timeout_cuts_the_window_and_undoing_one_never_raises_it() {
         flow.while_busy(|| {
             sleep(ms(500));
             let before = flow.field("cwnd");
-            // The ACKs are late, not lost.
-            path.delay(400);
-            sleep(ms(100));
-            path.delay(20);
-            for _ in 0..20 {
-                sleep(ms(30));
-                assert!(flow.field("cwnd") <= before + 1.0, "{before} {}", flow.ss());
-            }
-            let undone = ["TcpExtTCPSpuriousRTOs", "TcpExtTCPLossUndo"];
-            assert_ne!(undone.map(|name| counter(&path.client, name)), [0; 2]);
-            assert!(flow.field("cwnd") > 0.9 * before, "{before} {}", flow.ss());
+            // Only ACKs are lost, so the first to get through shows that the timeout was needless.
+            path.rule("ip saddr 10.2.0.2 drop");
+            eventually("it times out", || flow.field("cwnd") <= 4.0);
+            path.rule("accept");
+            eventually("the timeout is undone", || {
+                counter(&path.client, "TcpExtTCPLossUndo") > 0
+            });
+            let after = flow.field("cwnd");
+            assert!(
+                (0.9 * before..=before + 1.0).contains(&after),
+                "{before} {}",
+                flow.ss()
+            );
 
             path.rule("drop");
-            sleep(ms(1_000));
-            assert!(flow.field("cwnd") <= 4.0, "{}", flow.ss());
+            eventually("it times out", || flow.field("cwnd") <= 4.0);
             path.rule("accept");
             eventually("the rate is back", || flow.mbps_over(ms(300)) > 16.0);
         });
