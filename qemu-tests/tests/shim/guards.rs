@@ -7,7 +7,7 @@ use std::os::unix::net::{self, UnixListener, UnixStream};
 
 use uno_config::Settings;
 use uno_control::{Client, FallbackReason, Request};
-use uno_qemu_tests::eventually;
+use uno_qemu_tests::{eventually, sh};
 
 use crate::calls::*;
 use crate::program::{Program, meet};
@@ -217,5 +217,25 @@ fn nonsense_on_either_socket_does_not_disturb_the_relay() {
         Program::run(&network.client, SHIMMED, || ping(&connect()));
         let after = status(&network.server);
         assert_eq!((after.pid, after.totals.accepted), (pid, 1));
+    });
+}
+
+#[test]
+fn a_set_user_id_program_starts_no_relay_of_its_callers_choice() {
+    test(|network| {
+        sh(
+            "echo libuno_shim.so >/etc/ld.so.preload; cp /usr/bin/curl /tmp
+            printf '#!/bin/sh\\n: >/tmp/started' >/tmp/relay; chmod +x /tmp/relay",
+        );
+        let starts_it = |mode: &str| {
+            let called = network.client.try_sh(&format!(
+                "rm -f /tmp/started; chmod {mode} /tmp/curl
+                 UNO_PEERS=10.0.0.0/8 UNO_RELAY=/tmp/relay setpriv --reuid {USER} /tmp/curl {}",
+                server(CLOSED_PORT)
+            ));
+            assert!(called.stderr.contains("Failed to connect"), "{called:?}");
+            std::fs::exists("/tmp/started").unwrap()
+        };
+        assert_eq!(["u+s", "u-s"].map(starts_it), [false, true]);
     });
 }

@@ -311,3 +311,27 @@ fn fast_open_does_not_bypass_the_shim() {
     }
     .is_the_same_shimmed();
 }
+
+#[test]
+fn accept_leaves_errno_and_the_kernels_crypto_sockets_alone() {
+    Case {
+        carried: 1,
+        server: || {
+            let listener = listen();
+            meet();
+            // SAFETY: libc returns this thread's own errno.
+            unsafe { *libc::__errno_location() = 0 };
+            let stream = accept(&listener);
+            observe!(io::Error::last_os_error());
+            echo(stream);
+        },
+        client: || {
+            meet();
+            ping(&connect());
+            let script = "import socket as s; a = s.socket(s.AF_ALG, s.SOCK_SEQPACKET); \
+                a.bind(('hash', 'sha256')); a.accept()";
+            observe!(uno_qemu_tests::sh(&format!("python3 -c \"{script}\"")));
+        },
+    }
+    .is_the_same_shimmed();
+}

@@ -71,7 +71,7 @@ pub struct Output {
 }
 
 impl Output {
-    /// `None` if the kernel would refuse these arguments.
+    /// `None` if either starts in unmapped memory, which the kernel is left to refuse.
     ///
     /// # Safety
     /// `to` and `len` are as for accept(2), for as long as the result lives.

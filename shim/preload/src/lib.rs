@@ -128,12 +128,13 @@ unsafe fn accept_with(
     len: *mut socklen_t,
     native: impl Fn(*mut sockaddr, *mut socklen_t) -> real::Result<c_int>,
 ) -> c_int {
-    // SAFETY: the caller's promise.
-    let (Some(listener), Some(output)) = (Socket::new(fd), unsafe { Output::new(peer, len) })
-    else {
-        return returning(|| native(peer, len));
-    };
     returning(|| {
+        // To ask for an address that the program does not want fails `AF_ALG`, which has none.
+        let listener = Socket::new(fd).filter(|socket| !peer.is_null() || socket.is_internet());
+        // SAFETY: the caller's promise.
+        let (Some(listener), Some(output)) = (listener, unsafe { Output::new(peer, len) }) else {
+            return native(peer, len);
+        };
         loop {
             let (accepted, seen) = address::receive(&native)?;
             let (Some(socket), Some(from)) = (Socket::new(accepted), seen.as_socket()) else {

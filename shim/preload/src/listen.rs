@@ -70,7 +70,7 @@ fn register(process: &Process, socket: Socket) {
         }
         let token = match Tag::read(socket) {
             Some(Tag::Listener { token, .. }) => token,
-            _ => getrandom::u64().ok()?,
+            _ => process::random()?,
         };
         // Another user's socket takes no tag. `accept` then asks its own user's relay.
         let user = sys::user();

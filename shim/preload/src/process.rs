@@ -25,10 +25,15 @@ pub struct Process {
     starter: Starter,
 }
 
-/// `None` inside the relay itself, where `/etc/ld.so.preload` would put the shim.
+/// `None` in two places where only `/etc/ld.so.preload` puts the shim: the relay itself, and a
+/// set-user-ID program, whose caller must not choose its relay or the files that it reads.
 pub fn get() -> Option<&'static Process> {
     static PROCESS: OnceLock<Option<Process>> = OnceLock::new();
     let load = || {
+        // SAFETY: it takes no pointer.
+        if unsafe { libc::getauxval(libc::AT_SECURE) } != 0 {
+            return None;
+        }
         let name = std::env::args_os().next().unwrap_or_default();
         let name = Path::new(&name).file_name().unwrap_or_default().as_bytes();
         (name != RELAY_NAME.as_bytes() && name != KEEPER_NAME.to_bytes()).then(|| Process {
@@ -130,6 +135,14 @@ pub fn sheltered<T>(work: impl FnOnce(&SignalsBlocked) -> T) -> Option<T> {
     // SAFETY: as above.
     unsafe { pthread_setcancelstate(state, &mut state) };
     result
+}
+
+/// A secret number. Libraries for this look the call up with `dlsym`, which no hook may use.
+pub fn random() -> Option<u64> {
+    let mut number = 0_u64;
+    // SAFETY: the buffer has the stated length.
+    let len = unsafe { libc::getrandom((&raw mut number).cast(), size_of::<u64>(), 0) };
+    (usize::try_from(len) == Ok(size_of::<u64>())).then_some(number)
 }
 
 /// Writes only where that cannot block, raise `SIGPIPE`, or reach a network peer.

@@ -50,6 +50,13 @@ impl Socket {
             && self.option(SOL_SOCKET, libc::SO_TYPE) == Some(kind)
     }
 
+    pub fn is_internet(self) -> bool {
+        matches!(
+            self.option(SOL_SOCKET, libc::SO_DOMAIN),
+            Some(libc::AF_INET | libc::AF_INET6)
+        )
+    }
+
     pub fn is_udp(self) -> bool {
         self.is(libc::SOCK_DGRAM, libc::IPPROTO_UDP)
     }

@@ -80,6 +80,7 @@ pub fn take_icmp_error<'a>(socket: &Socket, quoted: &'a mut [u8]) -> io::Result<
     let mut control = [0_u64; 32];
     // SAFETY: zero is a valid header. It points at buffers that outlive the call,
     // and the CMSG macros stay within the part of `control` that the kernel filled.
+    // An error's message is whole unless the kernel says that it cut one short.
     unsafe {
         let mut header: libc::msghdr = mem::zeroed();
         (header.msg_iov, header.msg_iovlen) = (&mut part, 1);
@@ -94,6 +95,7 @@ pub fn take_icmp_error<'a>(socket: &Socket, quoted: &'a mut [u8]) -> io::Result<
         while let Some(found) = message.as_ref() {
             if let (libc::IPPROTO_IP, libc::IP_RECVERR) | (libc::IPPROTO_IPV6, libc::IPV6_RECVERR) =
                 (found.cmsg_level, found.cmsg_type)
+                && header.msg_flags & libc::MSG_CTRUNC == 0
                 && is_refusal(
                     libc::CMSG_DATA(found)
                         .cast::<libc::sock_extended_err>()
