@@ -30,6 +30,8 @@ check_kernel() {
 	newer='apt install -t trixie-backports linux-image-amd64 linux-headers-amd64 linux-source'
 	grep -qx CONFIG_RUST=y "$config" ||
 		refuse "kernel $release was built without CONFIG_RUST" "boot one with it; on Debian 13: $newer"
+	! grep -qx CONFIG_CFI=y "$config" ||
+		refuse "kernel $release has CONFIG_CFI, which would trap on a callback of tcp_uno" "boot one without it"
 	version=$(sed -n 's/^# Linux\/[^ ]* \([0-9.]*\).* Kernel Configuration$/\1/p' "$config")
 	series=$(echo "$version" | cut -d. -f1,2)
 	printf '%s\n' "$oldest" "$series" | sort -CV ||

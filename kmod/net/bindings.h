@@ -31,7 +31,7 @@ enum {
 extern struct xarray uno_link_speeds;
 bool uno_ca_initialized(const struct sock *sk);
 u8 uno_ca_state(const struct sock *sk);
-bool uno_ecn_is_negotiated(const struct sock *sk);
+bool uno_ecn_is_possible(const struct sock *sk);
 void uno_ecn_dontxmit(struct sock *sk);
 u32 uno_tcp_min_rtt(const struct sock *sk);
 u32 uno_tcp_idle_us(const struct sock *sk);

@@ -3,6 +3,10 @@
 
 #include "../bindings.h"
 
+#ifdef CONFIG_CFI
+#error "cwnd_event takes a C enum, which a Rust module cannot name to CFI, so the call would trap"
+#endif
+
 DEFINE_XARRAY(uno_link_speeds);
 
 bool uno_ca_initialized(const struct sock *sk)
@@ -15,9 +19,10 @@ u8 uno_ca_state(const struct sock *sk)
 	return inet_csk(sk)->icsk_ca_state;
 }
 
-bool uno_ecn_is_negotiated(const struct sock *sk)
+bool uno_ecn_is_possible(const struct sock *sk)
 {
-	return !tcp_ecn_disabled(tcp_sk(sk));
+	/* Fast Open's SYN, which will ask for it, may be waiting for the first write. */
+	return sk->sk_state == TCP_SYN_SENT || !tcp_ecn_disabled(tcp_sk(sk));
 }
 
 void uno_ecn_dontxmit(struct sock *sk)

@@ -48,7 +48,8 @@ pub enum Event {
 /// The state lives in the socket and may take 104 bytes. It must be valid for any
 /// bits, because [`Algorithm::info`] reads it without the socket's lock. The
 /// algorithm owns the window and the pacing rate: the stack adjusts neither,
-/// except that a timeout shrinks the window and a lost packet may always be resent.
+/// except that a timeout or an MTU probe changes the window until the next ACK, and a
+/// lost packet may always be resent.
 ///
 /// Every method but `info` runs under the socket's lock, must not sleep, and runs
 /// only after `init`.

@@ -15,6 +15,7 @@ use kernel::prelude::*;
 /// The stack sends ECN-capable packets whenever a socket's table has that flag,
 /// even if the peer has declined ECN. So, as DCTCP does, such a socket is moved
 /// to a table without it. Both have one owner, so its reference stays right.
+/// The stack takes the twin for another algorithm, so selecting this one again restarts it.
 type Tables = [bindings::tcp_congestion_ops; 2];
 
 /// From `net/ipv4/tcp_input.c`, which passes its flags on and has no header for them. Such an
@@ -104,7 +105,8 @@ impl<T: Algorithm> Adapter<T> {
     unsafe fn with(sk: *mut bindings::sock, method: impl FnOnce(&mut T, &mut Sock<'_>)) {
         // SAFETY: The lock makes the socket and its state ours, and any bits are a valid `T`.
         // `Sock` never touches the state. Of our callbacks, its `send_ack` can reach only
-        // `ssthresh`, which does not either.
+        // `ssthresh`, which does not either. Like DCTCP, this trusts a BPF program that writes
+        // header options not to change the algorithm from inside that ACK.
         unsafe {
             if bindings::uno_ca_initialized(sk) {
                 method(&mut *Self::state(sk), &mut Sock::from_raw(sk));
@@ -139,7 +141,7 @@ impl<T: Algorithm> Adapter<T> {
     unsafe extern "C" fn init(sk: *mut bindings::sock) {
         // SAFETY: We hold the lock. A `T` needs no dropping, so overwriting one is harmless.
         unsafe {
-            Self::use_ecn(sk, bindings::uno_ecn_is_negotiated(sk));
+            Self::use_ecn(sk, bindings::uno_ecn_is_possible(sk));
             Self::state(sk).write(T::init(&mut Sock::from_raw(sk)));
         }
     }
@@ -246,7 +248,7 @@ impl<T: Algorithm> Adapter<T> {
         out: *mut bindings::tcp_cc_info,
     ) -> usize {
         // SAFETY: The caller holds a reference to the socket. Another CPU may be writing the
-        // state, so this is a `READ_ONCE` of each word; whatever it finds is a valid `T`.
+        // state, as with the C algorithms, so the copy can be torn. It is still a valid `T`.
         let (state, view) = unsafe { (Self::state(sk).read_volatile(), SockView::from_raw(sk)) };
         let Some(info) = state.info(&view, Request(extensions)) else {
             return 0;

@@ -3,6 +3,7 @@
 use crate::flow::{Flow, algorithm, connect, socket};
 use crate::path::{Path, counter, in_virtual_time};
 use socket2::Protocol;
+use std::net::TcpListener;
 use std::time::{Duration, Instant};
 use uno_qemu_tests::{Network, eventually, guest};
 
@@ -116,5 +117,25 @@ fn it_paces_at_the_line_rate_with_or_without_fq_and_offloads() {
             assert_eq!(flow.field("bytes_retrans"), 0.0, "{shown}");
             assert_eq!(packets < 1_000, segments > 1, "{shown}");
         }
+    });
+}
+
+#[test]
+fn selected_before_a_deferred_fast_open_it_still_asks_for_ecn() {
+    guest::test(|| {
+        let path = Path::unselected();
+        // A caller that needs no cookie sends its SYN only with the first write.
+        path.client.sysctl("net.ipv4.tcp_fastopen", "5");
+        (path.server).sysctl("net.ipv4.tcp_congestion_control", "uno");
+        let listener = path.server.enter(|| TcpListener::bind("0.0.0.0:7000"));
+        path.client.sh(&format!(
+            "python3 -c \"import socket as s; c = s.socket(); c.setsockopt(6, 30, 1)
+c.connect(('{}', 7000)); c.setsockopt(6, s.TCP_CONGESTION, b'uno')
+c.setsockopt(s.SOL_SOCKET, s.SO_LINGER, bytes([1, 0, 0, 0, 99, 0, 0, 0]))
+c.sendall(bytes(30000)); c.close()\"",
+            Network::SERVER_V4
+        ));
+        drop(listener.unwrap());
+        assert!(counter(&path.server, "IpExtInECT0Pkts") >= 20);
     });
 }

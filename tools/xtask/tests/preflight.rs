@@ -36,6 +36,7 @@ fn the_preflight_names_each_cause_and_its_fix() {
             "without CONFIG_RUST",
             "boot one",
         ),
+        ("echo CONFIG_CFI=y >>.config", "", "CONFIG_CFI", "boot one"),
         (
             "sed -i '3s/ [0-9.]* / 6.18.2 /' .config",
             "",
