@@ -4,6 +4,7 @@
 
 use super::super::config::MAX_WINDOW_BYTES;
 use super::super::diag::{Class, Report};
+use super::super::law::Law;
 use super::super::num::MILLION;
 use super::*;
 
@@ -16,7 +17,7 @@ const SLACK_PART: u64 = 16;
 /// A sender that runs dry is paced this many times faster, since
 /// window / RTT would smear a short message over a whole RTT.
 const MESSAGE_GAIN: u64 = 4;
-/// On a congested path, only this much of the window counts towards that.
+/// On a congested path, only this much of the window counts towards that, or its fair share.
 const CONGESTED_BURST_BYTES: Num = Num(64 << 10);
 
 /// A flow counts as inter-DC from this many times the intra-DC RTT. Only reports use the class.
@@ -49,13 +50,7 @@ impl Controller {
         }
         let mut window = self.usable_window();
         if self.flags.has(DRAINED) {
-            let is_congested = self.marks.are_recent() || self.flags.has(DROPS);
-            let burst = if is_congested {
-                window.min(CONGESTED_BURST_BYTES * ONE)
-            } else {
-                window.max(self.initial_window(config) * ONE)
-            };
-            window = window.max(burst * MESSAGE_GAIN);
+            window = window.max(self.message_window(config, window));
         }
         // A million is 64 × 15,625. Taking the 64 from the fraction keeps the product in range.
         let rate = window / (ONE / 64) * (MILLION / 64) / self.rtt.current_us();
@@ -64,6 +59,26 @@ impl Controller {
             .map_or(rate, |line| rate.min(line))
             .max(Num(1))
             .0
+    }
+
+    /// The window, in units of [`ONE`], that a sender of messages is paced by.
+    fn message_window(&self, config: &Config, window: Num) -> Num {
+        let cautious = window.min(CONGESTED_BURST_BYTES * ONE) * MESSAGE_GAIN;
+        if self.flags.has(DROPS) {
+            return cautious;
+        }
+        if !self.marks.are_recent() {
+            return window.max(self.initial_window(config) * ONE) * MESSAGE_GAIN;
+        }
+        // Such a sender seldom grows its window to the share that the marks allow.
+        let law = Law::new(
+            config,
+            &self.rtt,
+            &self.marks,
+            self.window(),
+            n(self.queued),
+        );
+        (law.fair_window(&self.marks) * ONE).within(cautious, window * MESSAGE_GAIN)
     }
 
     /// Whether the path has marked within the last few round trips.

@@ -82,6 +82,22 @@ fn a_message_is_not_smeared_over_the_rtt() {
 }
 
 #[test]
+fn marks_hold_a_message_to_the_share_that_they_allow() {
+    let gain = |marking| {
+        let mut flow = Flow::steady(INTER_US, 0.2, marking);
+        let bulk = flow.controller.pacing_rate(&flow.config);
+        flow.controller.flags.set(DRAINED, true);
+        flow.controller.pacing_rate(&flow.config) as f64 / bulk as f64
+    };
+    assert!(
+        gain(0.03) > 3.9 && gain(0.6) < 1.01,
+        "{} {}",
+        gain(0.03),
+        gain(0.6)
+    );
+}
+
+#[test]
 fn marks_leave_a_sender_of_small_messages_its_first_window() {
     let mut flow = Flow::steady(INTRA_US, 0.2, 0.9);
     (flow.limit, flow.flight) = (Limit::Application, Some(f64::from(MSS)));
