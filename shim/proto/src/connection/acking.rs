@@ -11,8 +11,9 @@ pub(super) struct Acking {
     /// The next copies must themselves be acknowledged.
     eliciting: bool,
     delayed_until: Option<Micros>,
-    /// One more ACK after a lull repeats the last, and shows what never came.
-    follow_up_at: Option<Micros>,
+    /// More ACKs after a lull repeat the last, and show what never came: first on the paths
+    /// whose delay the sender knows, then on any.
+    follow_ups_at: [Option<Micros>; 2],
     /// Where the stream is stuck, and when the block timer expires, unless it has.
     hole: Option<(u64, Option<Micros>)>,
     /// Datagrams have come that no ACK has covered.
@@ -32,7 +33,8 @@ impl Acking {
         }
         if eliciting {
             self.delayed_until.get_or_insert(now + rtt.ack_delay());
-            self.follow_up_at = Some(now + rtt.follow_up());
+            self.follow_ups_at =
+                [rtt.known_path_timer() * 3 / 2, rtt.follow_up()].map(|wait| Some(now + wait));
         }
     }
 
@@ -69,7 +71,8 @@ impl Acking {
     pub fn next_timer(&self) -> Option<Micros> {
         [
             self.delayed_until,
-            self.follow_up_at,
+            self.follow_ups_at[0],
+            self.follow_ups_at[1],
             self.hole.and_then(|(_, at)| at),
         ]
         .into_iter()
@@ -79,7 +82,8 @@ impl Acking {
 
     pub fn on_timers(&mut self, now: Micros) {
         let expired = |timer: &mut Option<Micros>| timer.take_if(|at| *at <= now).is_some();
-        if expired(&mut self.delayed_until) | expired(&mut self.follow_up_at) {
+        let [early, late] = &mut self.follow_ups_at;
+        if expired(&mut self.delayed_until) | expired(early) | expired(late) {
             self.send(1);
         }
         if self.hole.as_mut().is_some_and(|(_, timer)| expired(timer)) {

@@ -185,9 +185,13 @@ impl Session {
         let has_moved = self.subflows[index].stats.reroutes > 0
             && now < self.subflows[index].moved_at + 2 * self.rtt.smoothed;
         let overtaken_for = self.rtt.block_timer() / if has_moved { 1 } else { 4 };
+        let missing_for = match own_delay {
+            Some(_) if !has_moved => self.rtt.known_path_timer(),
+            _ => self.rtt.block_timer(),
+        };
         Deadlines {
             skipped: due.saturating_sub(overtaken_for),
-            vanished: due.saturating_sub(self.rtt.block_timer()).min(horizon),
+            vanished: due.saturating_sub(missing_for).min(horizon),
         }
     }
 

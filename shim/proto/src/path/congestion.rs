@@ -92,6 +92,8 @@ pub(crate) struct Congestion {
     /// The datagrams in a batch of late.
     batch_len: u64,
     pub in_flight: u64,
+    /// What it was after the last batch.
+    flight_when_sent: u64,
     limit: Limit,
     /// When the pacer's schedule is empty.
     next_send_ns: u64,
@@ -135,6 +137,7 @@ impl Congestion {
             deferred_loss: 0,
             batch_len: 1,
             in_flight: 0,
+            flight_when_sent: 0,
             limit: Limit::Application,
             next_send_ns: 0,
             is_paced: false,
@@ -255,6 +258,7 @@ impl Congestion {
         }
         self.batch_len = (datagrams as u64).max(self.batch_len - 1);
         self.in_flight += bytes;
+        self.flight_when_sent = self.in_flight;
         // Only time lost to a late timer is made up for, not time spent with nothing to send.
         let rate = self.pacing_rate();
         let catch_up = CATCH_UP_NS.max(CATCH_UP_BYTES * 1_000_000_000 / rate);
@@ -345,13 +349,18 @@ impl Congestion {
         let excused = (self.serialisation + noise).min(tally.queueing.unwrap_or(0));
         let rtt = tally.rtt.map(|rtt| rtt - excused);
         self.latest_rtt = rtt.unwrap_or(self.latest_rtt);
-        let flight = self.in_flight + settled;
+        let lost_bytes = self.meter_loss(tally);
+        // A message's losses show when little of it is left in flight, but all of it caused them.
+        let flight = match lost_bytes {
+            0 => self.in_flight + settled,
+            _ => self.flight_when_sent.max(self.in_flight + settled),
+        };
         let stretched = flight * LEAST_RTT_US / self.latest_rtt.max(1);
         let ack = uno_cc::Ack {
             now_us: now as u32,
             acked_bytes: narrow(tally.acked_bytes),
             marked_bytes: narrow(tally.marked_bytes),
-            lost_bytes: narrow(self.meter_loss(tally)),
+            lost_bytes: narrow(lost_bytes),
             rtt_us: rtt.map(|rtt| narrow(rtt.max(LEAST_RTT_US))),
             in_flight_bytes: flight.max(stretched.min(self.window())),
             limit: self.lasting_limit(now),

@@ -82,6 +82,11 @@ impl Rtt {
         (self.base() / 8).max(JITTER_US).max(self.host_noise())
     }
 
+    /// The same for a subflow whose own delay is known and allowed for.
+    pub fn known_path_timer(&self) -> Micros {
+        self.margin().min(self.block_timer())
+    }
+
     /// After this much silence, an ACK proves that what is missing is later than the block timer.
     pub fn follow_up(&self) -> Micros {
         self.block_timer() * 3 / 2

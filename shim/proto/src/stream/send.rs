@@ -238,7 +238,7 @@ impl Sender {
             .map_or(self.acked, |stripe| stripe.range.start.min(self.acked))
     }
 
-    /// Queues a block's lost data once it has lost more than its parity makes up for.
+    /// Queues as much of a block's lost data as its parity does not make up for.
     pub fn on_lost(&mut self, shard: ShardId) {
         let oldest = (self.blocks_sent - self.blocks.len() as u64) as u32;
         let Some(sent) = self
@@ -248,13 +248,13 @@ impl Sender {
             return;
         };
         sent.lost |= 1 << shard.column;
-        if sent.lost.count_ones() as usize > self.code.parity {
-            let due = sent.lost & !sent.resent;
-            sent.resent = sent.lost;
-            for column in (0..self.code.data).filter(|column| due >> column & 1 == 1) {
-                let range = sent.block.shard(column);
-                self.resend.insert(range.start.max(self.acked)..range.end);
-            }
+        let missing = sent.lost & !sent.resent;
+        if missing.count_ones() as usize > self.code.parity {
+            // Not all of them are parity, and the data's columns come first.
+            let column = missing.trailing_zeros() as usize;
+            sent.resent |= 1 << column;
+            let range = sent.block.shard(column);
+            self.resend.insert(range.start.max(self.acked)..range.end);
         }
     }
 
