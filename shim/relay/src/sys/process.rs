@@ -111,3 +111,9 @@ impl AsFd for Signals {
         self.0.as_fd()
     }
 }
+
+/// Gives the heap's free pages back to the system. By itself glibc keeps nearly all.
+pub fn trim_heap() {
+    // SAFETY: it takes no pointer.
+    unsafe { libc::malloc_trim(0) };
+}

@@ -49,6 +49,11 @@ const TURN_BYTES: usize = 256 << 10;
 const MAX_EVENTS: usize = 256;
 /// The timer that closes unused ports, under a key that no task has.
 const REAPER: usize = usize::MAX;
+/// And the one that gives freed memory back to the system.
+const TRIMMER: usize = REAPER - 1;
+/// Buffers must have shrunk to a quarter, and by this much, for this long.
+const TRIM_BYTES: usize = 1 << 20;
+const TRIM_DELAY: Duration = Duration::from_secs(2);
 
 /// What an event is about. A token is this and a key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -135,6 +140,9 @@ pub struct Worker {
     readable: VecDeque<usize>,
     timers: Timers,
     reaper: Option<Instant>,
+    trimmer: Option<Instant>,
+    /// The most that the relay's buffers have held since the last trim.
+    peak_bytes: usize,
 }
 
 impl Worker {
@@ -165,6 +173,8 @@ impl Worker {
             readable: VecDeque::new(),
             timers,
             reaper: None,
+            trimmer: None,
+            peak_bytes: 0,
         })
     }
 
@@ -205,7 +215,16 @@ impl Worker {
                 self.timers
                     .advance(REAPER, &mut self.reaper, Instant::now() + udp::PORT_LINGER);
             }
+            if self.have_buffers_shrunk() && self.trimmer.is_none() {
+                (self.timers).advance(TRIMMER, &mut self.trimmer, Instant::now() + TRIM_DELAY);
+            }
         }
+    }
+
+    fn have_buffers_shrunk(&mut self) -> bool {
+        let used = self.cx.shared.memory.used_bytes();
+        self.peak_bytes = self.peak_bytes.max(used);
+        self.peak_bytes >= (4 * used).max(used + TRIM_BYTES)
     }
 
     fn on_event(&mut self, event: &Event) {
@@ -242,6 +261,12 @@ impl Worker {
             if key == REAPER {
                 self.reaper = None;
                 self.cx.ports_released |= self.cx.sockets.reap(now);
+            } else if key == TRIMMER {
+                self.trimmer = None;
+                if self.have_buffers_shrunk() {
+                    sys::process::trim_heap();
+                    self.peak_bytes = 0;
+                }
             } else {
                 self.tasks[key].timer = None;
                 self.wake(key);
