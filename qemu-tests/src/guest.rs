@@ -1,9 +1,11 @@
 //! Runs a test's body in a guest.
 
+use crate::soak;
 use std::path::Path;
 use std::sync::Mutex;
 use std::time::Duration;
 use std::{env, thread};
+use xtask::soak::SEED_VARIABLE;
 use xtask::vm::{Engine, Guest, Machine};
 
 /// Where the test program is in the guest. That it exists tells the program where it runs.
@@ -47,7 +49,7 @@ impl Test {
             engine: Engine::Qemu,
             exclusive: false,
             cpus: 1,
-            timeout: Duration::from_secs(600),
+            timeout: Duration::from_secs(soak::amount(600, 3 * 3600)),
         }
     }
 
@@ -94,6 +96,8 @@ impl Test {
             .expect("the test harness names its threads")
             .to_owned();
         let mut command = vec![PROGRAM, "--exact", &name, "--nocapture", "--quiet"];
+        let seed = soak::given_seed().map(|seed| format!("{SEED_VARIABLE}={seed}"));
+        command.splice(0..0, seed.iter().flat_map(|seed| ["env", seed]));
         if !self.exclusive {
             command.splice(0..0, ["sh", "-c", include_str!("isolate.sh"), "isolate"]);
         }
@@ -134,6 +138,7 @@ impl Test {
         };
         idle.unwrap_or_else(|| {
             let guest = Guest::new(self.engine)
+                .kernel(xtask::soak::guest_kernel(self.engine))
                 .cpus(self.cpus)
                 .program(env::current_exe().unwrap(), PROGRAM);
             Machine::new(&guest).unwrap_or_else(|error| panic!("{error:#}"))

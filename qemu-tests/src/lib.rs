@@ -13,6 +13,7 @@
 pub mod guest;
 mod netns;
 mod shell;
+pub mod soak;
 
 pub use netns::{Netns, Network};
 pub use shell::{Background, Output, eventually, sh, spawn, try_sh};

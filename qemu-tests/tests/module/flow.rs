@@ -15,7 +15,7 @@ const PERIOD: usize = 251;
 const CHUNK: usize = 16 << 10;
 
 /// The stream's bytes from `offset` on.
-fn pattern(offset: usize, len: usize) -> &'static [u8] {
+pub fn pattern(offset: usize, len: usize) -> &'static [u8] {
     static BYTES: [u8; PERIOD + CHUNK] = {
         let mut bytes = [0; PERIOD + CHUNK];
         let mut index = 0;

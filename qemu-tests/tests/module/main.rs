@@ -1,8 +1,10 @@
 //! `tcp_uno` on Debian's kernel. Its fairness and throughput are the lab's tests.
 
+mod churn;
 mod feedback;
 mod flow;
-mod lifecycle;
+mod loading;
+mod looking;
 mod parameters;
 mod path;
 mod programs;

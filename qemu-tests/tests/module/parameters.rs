@@ -2,10 +2,10 @@
 
 use crate::path::{Path, parameter};
 use std::fs;
-use uno_qemu_tests::{eventually, guest, sh, try_sh};
+use uno_qemu_tests::{eventually, guest, sh};
 
 /// Each parameter's least, default and greatest value, as documented.
-const RANGES: [(&str, [i64; 3]); 7] = [
+pub const RANGES: [(&str, [i64; 3]); 7] = [
     ("line_rate_mbps", [0, 0, 10_000_000]),
     ("intra_rtt_us", [1, 140, 1_000_000]),
     ("alpha_ppm", [1, 17_000, 250_000]),
@@ -15,7 +15,7 @@ const RANGES: [(&str, [i64; 3]); 7] = [
     ("damping_ppm", [0, 300_000, 1_000_000]),
 ];
 
-fn read(name: &str) -> i64 {
+pub fn read(name: &str) -> i64 {
     let text = fs::read_to_string(parameter(name)).unwrap();
     text.trim().parse().unwrap()
 }
@@ -39,17 +39,6 @@ fn a_bad_value_is_refused_and_changes_nothing() {
                 assert_eq!(read(name), good);
             }
         }
-    });
-}
-
-#[test]
-fn modprobe_takes_parameters_and_fails_on_a_bad_one() {
-    guest::test(|| {
-        // The refusal is also logged, which here is no fault.
-        let refused = try_sh("dmesg -n 1; trap 'dmesg -n 5' EXIT; modprobe tcp_uno intra_rtt_us=0");
-        assert!(refused.status != 0 && !fs::exists("/sys/module/tcp_uno").unwrap());
-        sh("modprobe tcp_uno line_rate_mbps=25000 intra_rtt_us=56");
-        assert_eq!(["line_rate_mbps", "intra_rtt_us"].map(read), [25_000, 56]);
     });
 }
 

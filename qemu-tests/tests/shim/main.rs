@@ -19,3 +19,4 @@ mod paths;
 mod real_programs;
 mod relay_life;
 mod scale;
+mod soak;

@@ -1,7 +1,5 @@
 //! The Noise handshake, and the terms that travel in it.
 
-use ring::rand::{self, SystemRandom};
-
 use crate::{
     Config, ConnectionId, MAX_GREETING_LEN, MAX_SUBFLOWS, Micros, Reason, Route,
     config::{MAX_DATA_SHARDS, MAX_MTU, MAX_PARITY_SHARDS, MIN_MTU},
@@ -23,8 +21,7 @@ const PUBLIC_KEY_LEN: usize = 32;
 
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
-    rand::SecureRandom::fill(&SystemRandom::new(), &mut bytes)
-        .expect("the kernel gives random bytes");
+    getrandom::fill(&mut bytes).expect("the kernel gives random bytes");
     bytes
 }
 

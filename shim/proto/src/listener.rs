@@ -7,7 +7,7 @@ use std::{
     time::Instant,
 };
 
-use ring::hmac;
+use aws_lc_rs::hmac;
 
 use crate::{
     Config, ConfigError, Connection, ConnectionId, Ecn, Micros, Reason, Route, connection_id,

@@ -1,6 +1,6 @@
 //! Sealing datagrams with AES-128-GCM.
 
-use ring::{aead, hkdf};
+use aws_lc_rs::{aead, hkdf};
 
 use crate::wire::Header;
 

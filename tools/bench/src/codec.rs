@@ -1,8 +1,8 @@
 //! The speed of the two libraries that touch every byte, on one core and from its cache.
 
 use anyhow::{Result, anyhow, ensure};
+use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use reed_solomon_erasure::galois_8::ReedSolomon;
-use ring::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use std::time::{Duration, Instant};
 
 const DATA: usize = 8;

@@ -14,7 +14,7 @@ else
 	terminal=/dev/ttyS0
 	attach() { busybox mount -t 9p -o "trans=virtio,msize=512000,cache=$4" "$1" "$3"; }
 	for module in /modules/*; do
-		busybox insmod "$module"
+		[ ! -e "$module" ] || busybox insmod "$module"
 	done
 fi
 

@@ -33,6 +33,7 @@ pub fn lint() -> Result<()> {
         "clippy",
         "--workspace",
         "--all-targets",
+        "--features=uno-fuzz/libfuzzer-sys",
         "--",
         "--deny",
         "warnings",

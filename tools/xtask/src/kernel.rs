@@ -1,21 +1,33 @@
 //! The kernels that guests boot, each with a tree to build modules against.
 
-use crate::cache;
-use crate::host;
+use crate::cache::{self, Log};
 use crate::sysroot::Sysroot;
+use crate::{host, patches};
 use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::process::Command;
 
+const GUEST_CONFIG: &str = include_str!("../assets/guest.config");
 const UML_CONFIG: &str = include_str!("../assets/uml.config");
+const DEBUG_CONFIG: &str = include_str!("../assets/debug.config");
+const BUILT_IN_CONFIG: &str = "CONFIG_TCP_CONG_UNO=y\nCONFIG_NET_SCH_PHANTOM=y\n";
+
+/// Makes a linked copy of the source `$1` as `$2`, and applies the series to it.
+const APPLY_SERIES: &str = r#"rm -rf "$2"; cp -al "$1" "$2"
+    cat /mnt/patches/*.patch | patch -p1 -d "$2""#;
 
 /// Which kernel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, clap::ValueEnum)]
 pub enum Flavour {
     /// Debian's binary, unmodified.
     Stock,
     /// User-Mode Linux, built from the same source.
+    #[value(skip)]
     Uml,
+    /// Built from the same source, with KASAN, lockdep and kmemleak.
+    Debug,
+    /// The debug kernel, with the series in patches/ applied and built in.
+    BuiltIn,
 }
 
 impl Flavour {
@@ -24,6 +36,18 @@ impl Flavour {
         match self {
             Self::Stock => "stock",
             Self::Uml => "uml",
+            Self::Debug => "debug",
+            Self::BuiltIn => "built-in",
+        }
+    }
+
+    /// The options that it is built with. Debian's binary has its own.
+    fn config(self) -> String {
+        match self {
+            Self::Stock => String::new(),
+            Self::Uml => [GUEST_CONFIG, UML_CONFIG].concat(),
+            Self::Debug => [GUEST_CONFIG, DEBUG_CONFIG].concat(),
+            Self::BuiltIn => Self::Debug.config() + BUILT_IN_CONFIG,
         }
     }
 }
@@ -37,6 +61,8 @@ pub struct Kernel {
     pub flavour: Flavour,
     /// What `uname -r` prints.
     pub release: String,
+    /// What `make` is told beyond the release.
+    variables: Vec<String>,
 }
 
 impl Kernel {
@@ -49,29 +75,43 @@ impl Kernel {
             .file_name()
             .to_string_lossy()
             .into_owned();
-        let release = match flavour {
-            Flavour::Stock => debian,
-            Flavour::Uml => format!("{debian}-uml"),
+        let (release, variables) = match flavour {
+            Flavour::Stock => (debian, vec![]),
+            Flavour::Uml => (format!("{debian}-uml"), vec!["ARCH=um".into()]),
+            // KASAN covers Rust only if the C is compiled by LLVM too.
+            Flavour::Debug | Flavour::BuiltIn => (
+                format!("{debian}-debug"),
+                vec![format!("CC={}", sysroot.clang()?)],
+            ),
         };
         let kernel = Self {
             sysroot,
             flavour,
             release,
+            variables,
         };
         kernel.unpack_source()?;
         match flavour {
             Flavour::Stock => kernel.regenerate_rust_metadata()?,
-            Flavour::Uml => kernel.build_uml()?,
+            Flavour::Uml => kernel.build("building User-Mode Linux (about 8 minutes)")?,
+            Flavour::Debug => kernel.build("building the debug kernel (about 15 minutes)")?,
+            Flavour::BuiltIn => kernel.build_with_series()?,
         }
         Ok(kernel)
     }
 
     /// Changes whenever modules must be built again for this kernel.
     pub fn key(&self) -> String {
-        cache::key((
-            &self.release,
-            (self.flavour == Flavour::Uml).then_some(UML_CONFIG),
-        ))
+        cache::key((&self.release, self.flavour.config()))
+    }
+
+    /// The path in the sysroot of what an engine boots.
+    pub fn image(&self) -> String {
+        match self.flavour {
+            Flavour::Stock => format!("/boot/vmlinuz-{}", self.release),
+            Flavour::Uml => format!("{}/linux", self.tree()),
+            Flavour::Debug | Flavour::BuiltIn => format!("{}/arch/x86/boot/bzImage", self.tree()),
+        }
     }
 
     /// The build tree's path in the sysroot.
@@ -85,14 +125,18 @@ impl Kernel {
             format!("-j{}", host::jobs()),
             format!("KERNELRELEASE={}", self.release),
         ];
-        if self.flavour == Flavour::Uml {
-            variables.push("ARCH=um".into());
-        }
+        variables.extend_from_slice(&self.variables);
         variables
     }
 
     fn make(&self) -> Command {
         let mut make = self.sysroot.command(&[]);
+        if self.flavour == Flavour::BuiltIn {
+            // In the plain source's place, so that the debug kernel's objects are up to date.
+            let script = r#"mount --bind "$0" "$1"; shift; exec "$@""#;
+            make.args(["sh", "-ec", script]);
+            make.args(["series", "source"].map(Sysroot::inside));
+        }
         make.args([
             "make",
             "-C",
@@ -144,20 +188,39 @@ impl Kernel {
         })
     }
 
-    fn build_uml(&self) -> Result<()> {
+    fn build(&self, what: &str) -> Result<()> {
         let tree = self.sysroot.cached(self.flavour.name());
-        cache::step(
-            &tree,
-            &self.key(),
-            "building User-Mode Linux (about 8 minutes)",
-            |log| {
-                fs::write(self.sysroot.cached("uml.config"), UML_CONFIG)?;
-                let wanted = format!("KCONFIG_ALLCONFIG={}", Sysroot::inside("uml.config"));
-                log.run(self.make().args([&wanted, "allnoconfig"]))?;
-                self.check_config(UML_CONFIG)?;
-                log.run(self.make().args(["linux", "modules"]))
-            },
-        )
+        cache::step(&tree, &self.key(), what, |log| self.compile(log))
+    }
+
+    /// Starts from a copy of the debug kernel's tree, so that little more than Uno is compiled.
+    fn build_with_series(&self) -> Result<()> {
+        let debug = Self::get(Flavour::Debug)?;
+        let series = host::files_below(&patches::dir())?
+            .into_iter()
+            .map(fs::read);
+        let key = cache::key((self.key(), series.collect::<Result<Vec<_>, _>>()?));
+        let tree = self.sysroot.cached(self.flavour.name());
+        let what = "building the patch series into a kernel (about 3 minutes)";
+        cache::step(&tree, &key, what, |log| {
+            cache::clear(&tree)?;
+            let mut copy = self.sysroot.command(&[]);
+            log.run(copy.args(["cp", "-a", &debug.tree(), &self.tree()]))?;
+            let mut apply = self.sysroot.command(&[("patches", &patches::dir())]);
+            apply.args(["sh", "-ec", APPLY_SERIES, "apply"]);
+            log.run(apply.args(["source", "series"].map(Sysroot::inside)))?;
+            self.compile(log)
+        })
+    }
+
+    fn compile(&self, log: &Log) -> Result<()> {
+        let config = self.flavour.config();
+        let name = format!("{}.config", self.flavour.name());
+        fs::write(self.sysroot.cached(&name), &config)?;
+        let wanted = format!("KCONFIG_ALLCONFIG={}", Sysroot::inside(&name));
+        log.run(self.make().args([&wanted, "allnoconfig"]))?;
+        self.check_config(&config)?;
+        log.run(self.make().arg("all"))
     }
 
     /// Kconfig silently drops an option whose dependencies are not met.

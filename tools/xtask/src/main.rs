@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use xtask::kernel::{Flavour, Kernel};
 use xtask::vm::{Engine, Guest, Machine};
-use xtask::{checks, host, install, modules, package, patches};
+use xtask::{checks, host, install, modules, package, patches, soak};
 
 /// Builds, boots and checks Uno. Every command sets up what it needs.
 #[derive(Parser)]
@@ -21,6 +21,8 @@ enum Task {
         /// Run only the tests whose names contain one of these, and no lints
         names: Vec<String>,
     },
+    /// Run the long tests: a debug kernel, the patch series, 100 GiB and the fuzzers
+    Soak(soak::Options),
     /// Run rustfmt, shellcheck and clippy, over the modules too
     Lint,
     /// Build the modules for Debian's kernel and print their paths
@@ -62,6 +64,9 @@ struct Vm {
     /// What runs the guest
     #[arg(long, value_enum, default_value_t)]
     engine: Engine,
+    /// Boot another kernel than Debian's (QEMU only)
+    #[arg(long, value_enum)]
+    kernel: Option<Flavour>,
     /// Make DIR appear in the guest at the same path, writable
     #[arg(long, value_name = "DIR")]
     share: Vec<PathBuf>,
@@ -92,6 +97,7 @@ fn run(task: Task) -> Result<i32> {
         Task::Lab { arguments } => return run_package("uno-lab", &arguments),
         Task::Bench { arguments } => return run_package("uno-bench", &arguments),
         Task::Vm(vm) => return run_vm(vm),
+        Task::Soak(options) => soak::run(&options)?,
         Task::Lint => checks::lint()?,
         Task::Test { names } => {
             if names.is_empty() {
@@ -133,6 +139,7 @@ fn run_vm(vm: Vm) -> Result<i32> {
         .share
         .into_iter()
         .fold(Guest::new(vm.engine), Guest::share)
+        .kernel(vm.kernel.unwrap_or(vm.engine.flavour()))
         .cpus(vm.cpus)
         .echo();
     if let Some(memory) = vm.memory {

@@ -73,7 +73,10 @@ fn make(kernel: &Kernel, job: &str, what: &str, variables: &[&str]) -> Result<Ve
 
 /// Puts the modules and their index into `root`, a layer over the sysroot.
 pub fn install(kernel: &Kernel, root: &Path) -> Result<()> {
-    let modules = build(kernel)?;
+    let modules = match kernel.flavour {
+        Flavour::BuiltIn => Vec::new(),
+        _ => build(kernel)?,
+    };
     let dir = root.join("usr/lib/modules").join(&kernel.release);
     copy_into(&modules, &dir.join("updates"))?;
     for file in fs::read_dir(index(kernel, &modules)?)? {
@@ -121,7 +124,7 @@ fn index(kernel: &Kernel, modules: &[PathBuf]) -> Result<PathBuf> {
                 std::os::unix::fs::symlink(format!("/{installed}/kernel"), dir.join("kernel"))?;
                 kernel.sysroot.root().join(installed)
             }
-            Flavour::Uml => kernel.sysroot.cached(kernel.flavour.name()),
+            _ => kernel.sysroot.cached(kernel.flavour.name()),
         };
         copy_into(
             &[

@@ -3,7 +3,7 @@
 use crate::install::{self, packaging};
 use crate::kernel::{Flavour, Kernel};
 use crate::vm::{Engine, Guest};
-use crate::{cache, host};
+use crate::{cache, host, licences};
 use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -43,7 +43,13 @@ fn stage_userspace(root: &Path) -> Result<()> {
     install::copy(&packaging(unit), &units.join(unit), 0o644)?;
     let config = host::checkout().join("shim/config/uno.toml");
     install::copy(&config, &root.join("etc/uno/uno.toml"), 0o644)?;
-    copy_tree("Documentation", &root.join("usr/share/doc/uno"), |_| true)
+    let docs = root.join("usr/share/doc/uno");
+    install::write(
+        &docs.join("THIRD-PARTY"),
+        licences::notices()?.as_bytes(),
+        0o644,
+    )?;
+    copy_tree("Documentation", &docs, |_| true)
 }
 
 fn stage_dkms(root: &Path) -> Result<()> {

@@ -95,15 +95,16 @@ impl Sysroot {
         command
     }
 
-    fn bootstrap(&self, log: &Log) -> Result<()> {
-        host::require(
-            "mmdebstrap",
-            &["mmdebstrap", "debian-archive-keyring", "uidmap"],
-        )?;
-        let root = self.root();
-        cache::clear(&root)?;
-        fs::create_dir_all(&root)?;
+    /// The path in the sysroot of clang, which is fetched only for those who ask.
+    pub fn clang(&self) -> Result<String> {
+        let dir = self.cached("clang");
+        cache::step(&dir, "unpacked", "fetching clang", |log| {
+            fetch(&["clang".into()], "extract", &dir, log)
+        })?;
+        Ok(Self::inside("clang/usr/bin/clang"))
+    }
 
+    fn bootstrap(&self, log: &Log) -> Result<()> {
         let kernel = kernel_packages();
         let backports = kernel
             .split_whitespace()
@@ -113,56 +114,69 @@ impl Sysroot {
             .map(String::from)
             .chain(backports)
             .collect();
-        let mut mmdebstrap = if host::is_root() {
-            // Its mounts then cannot outlive an interruption.
-            let mut unshare = Command::new("unshare");
-            unshare.args(["--mount", "mmdebstrap"]);
-            unshare
-        } else {
-            Command::new("mmdebstrap")
-        };
-        // Guests boot an initramfs of ours, and Debian's takes a minute to make.
-        mmdebstrap.env("INITRD", "No");
-        mmdebstrap.args(["--variant=apt", "--format=tar", "--dpkgopt=force-unsafe-io"]);
-        mmdebstrap.arg(format!("--include={}", packages.join(",")));
-        mmdebstrap.args(
-            host_apt_options()
-                .iter()
-                .map(|option| format!("--aptopt={option}")),
-        );
-        mmdebstrap.args([SUITE, "-"]);
-        match mirror() {
-            Some(mirror) => mmdebstrap.arg(format!("deb {mirror} {SUITE} main")),
-            None => &mut mmdebstrap,
-        };
-        mmdebstrap.arg(format!(
-            r#"--setup-hook=sed -n 's/ {SUITE} main/ {SUITE}-backports main/p' "$1/etc/apt/sources.list" > "$1/etc/apt/sources.list.d/backports.list""#
-        ));
-
-        // Through tar, so that without root the files end up as the caller's.
-        let mut producer = (mmdebstrap
-            .stdin(Stdio::null())
-            .stdout(Stdio::piped())
-            .stderr(log.stdio()?))
-        .spawn()
-        .context("cannot start mmdebstrap")?;
-        let archive = producer.stdout.take().context("mmdebstrap has no output")?;
-        let mut tar = Command::new("tar");
-        tar.args(["-x", "--numeric-owner", "--exclude=./dev/*", "-C"])
-            .arg(&root);
-        let unpacked = host::run(tar.stdin(archive).stderr(log.stdio()?));
-        drop(tar);
-        if !producer.wait()?.success() || unpacked.is_err() {
-            log.fail().context(
-                "this needs 8 GB of disk, a Debian mirror (set UNO_DEBIAN_MIRROR to choose one), a \
-                 debian-archive-keyring that knows trixie, and either root or a range in /etc/subuid",
-            )?;
-        }
+        fetch(&packages, "apt", &self.root(), log)?;
         log.run(self.command(&[]).arg("true")).context(
             "cannot enter the sysroot; run as root, or allow user namespaces \
              (on Ubuntu: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0)",
         )
     }
+}
+
+/// Fills `root` with `packages` and all that they need. `variant` is mmdebstrap's.
+fn fetch(packages: &[String], variant: &str, root: &Path, log: &Log) -> Result<()> {
+    host::require(
+        "mmdebstrap",
+        &["mmdebstrap", "debian-archive-keyring", "uidmap"],
+    )?;
+    cache::clear(root)?;
+    fs::create_dir_all(root)?;
+    let mut mmdebstrap = if host::is_root() {
+        // Its mounts then cannot outlive an interruption.
+        let mut unshare = Command::new("unshare");
+        unshare.args(["--mount", "mmdebstrap"]);
+        unshare
+    } else {
+        Command::new("mmdebstrap")
+    };
+    // Guests boot an initramfs of ours, and Debian's takes a minute to make.
+    mmdebstrap.env("INITRD", "No");
+    mmdebstrap.arg(format!("--variant={variant}"));
+    mmdebstrap.args(["--format=tar", "--dpkgopt=force-unsafe-io"]);
+    mmdebstrap.arg(format!("--include={}", packages.join(",")));
+    mmdebstrap.args(
+        host_apt_options()
+            .iter()
+            .map(|option| format!("--aptopt={option}")),
+    );
+    mmdebstrap.args([SUITE, "-"]);
+    match mirror() {
+        Some(mirror) => mmdebstrap.arg(format!("deb {mirror} {SUITE} main")),
+        None => &mut mmdebstrap,
+    };
+    mmdebstrap.arg(format!(
+            r#"--setup-hook=sed -n 's/ {SUITE} main/ {SUITE}-backports main/p' "$1/etc/apt/sources.list" > "$1/etc/apt/sources.list.d/backports.list""#
+        ));
+
+    // Through tar, so that without root the files end up as the caller's.
+    let mut producer = (mmdebstrap
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(log.stdio()?))
+    .spawn()
+    .context("cannot start mmdebstrap")?;
+    let archive = producer.stdout.take().context("mmdebstrap has no output")?;
+    let mut tar = Command::new("tar");
+    tar.args(["-x", "--numeric-owner", "--exclude=./dev/*", "-C"])
+        .arg(root);
+    let unpacked = host::run(tar.stdin(archive).stderr(log.stdio()?));
+    drop(tar);
+    if !producer.wait()?.success() || unpacked.is_err() {
+        log.fail().context(
+                "this needs 8 GB of disk, a Debian mirror (set UNO_DEBIAN_MIRROR to choose one), a \
+                 debian-archive-keyring that knows trixie, and either root or a range in /etc/subuid",
+            )?;
+    }
+    Ok(())
 }
 
 /// [`KERNEL_PACKAGES`], unless `UNO_KERNEL` names another release, as `uname -r` would.

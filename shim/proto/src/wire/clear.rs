@@ -1,6 +1,6 @@
 //! The datagrams that are not sealed.
 
-use ring::digest;
+use aws_lc_rs::digest;
 
 use super::{CLEAR, ConnectionId, Reader, Writer};
 use crate::{Reason, config::MIN_MTU};

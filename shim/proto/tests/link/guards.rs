@@ -6,6 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use aws_lc_rs::digest;
 use uno_proto::{
     Config, Connection, Ecn, Error, Incoming, Listener, MAX_TRANSMIT_LEN, ReadState, Reason, Route,
 };
@@ -118,7 +119,7 @@ fn alterations(datagram: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 /// Gives a clear datagram the right check after a change.
 fn recheck(datagram: &mut [u8]) {
     let (body, check) = datagram.split_at_mut(datagram.len() - 4);
-    check.copy_from_slice(&ring::digest::digest(&ring::digest::SHA256, body).as_ref()[..4]);
+    check.copy_from_slice(&digest::digest(&digest::SHA256, body).as_ref()[..4]);
 }
 
 #[test]

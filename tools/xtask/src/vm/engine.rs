@@ -22,7 +22,7 @@ pub enum Engine {
 }
 
 impl Engine {
-    /// The kernel that it boots.
+    /// The kernel that it boots by default.
     pub fn flavour(self) -> Flavour {
         match self {
             Self::Qemu | Self::QemuIcount => Flavour::Stock,
@@ -43,6 +43,10 @@ pub fn command(guest: &Guest, kernel: &Kernel, dir: &Path, shares: &[PathBuf]) -
         guest.cpus == 1 || guest.engine == Engine::Qemu,
         "engines with virtual time have one CPU"
     );
+    ensure!(
+        (guest.engine == Engine::Uml) == (kernel.flavour == Flavour::Uml),
+        "only QEMU can boot another kernel"
+    );
     let initramfs = initramfs(kernel)?;
     let names: Vec<_> = (0..shares.len())
         .map(|index| format!("share{index}"))
@@ -57,7 +61,7 @@ pub fn command(guest: &Guest, kernel: &Kernel, dir: &Path, shares: &[PathBuf]) -
     let mut command = kernel.sysroot.command(&mounts);
 
     if guest.engine == Engine::Uml {
-        command.args(["env", "TMPDIR=/tmp", &format!("{}/linux", kernel.tree())]);
+        command.args(["env", "TMPDIR=/tmp", &kernel.image()]);
         command.args([
             format!("mem={}M", guest.memory_mib),
             format!("initrd={initramfs}"),
@@ -103,12 +107,7 @@ pub fn command(guest: &Guest, kernel: &Kernel, dir: &Path, shares: &[PathBuf]) -
         }
         _ => command.args(["-accel", "tcg", "-cpu", TCG_CPU]),
     };
-    command.args([
-        "-kernel",
-        &format!("/boot/vmlinuz-{}", kernel.release),
-        "-initrd",
-        &initramfs,
-    ]);
+    command.args(["-kernel", &kernel.image(), "-initrd", &initramfs]);
     // Mitigations and self-tests only slow an emulated CPU down, and a busy host is not a lockup.
     let speed = "mitigations=off cryptomgr.notests init_on_alloc=0 nokaslr nowatchdog no_timer_check tsc=reliable";
     command.args([

@@ -61,7 +61,7 @@ impl Machine {
                     .chain(b"\n"),
             );
         }
-        let kernel = Kernel::get(guest.engine.flavour())?;
+        let kernel = Kernel::get(guest.flavour)?;
         let mut machine = Self {
             guest: guest.clone(),
             dir: job_dir()?,

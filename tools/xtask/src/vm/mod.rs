@@ -11,6 +11,7 @@ mod machine;
 pub use engine::Engine;
 pub use machine::{Machine, Outcome};
 
+use crate::kernel::Flavour;
 use anyhow::Result;
 use std::ffi::OsStr;
 use std::path::PathBuf;
@@ -20,6 +21,7 @@ use std::time::Duration;
 #[derive(Clone, Debug)]
 pub struct Guest {
     engine: Engine,
+    flavour: Flavour,
     shares: Vec<PathBuf>,
     programs: Vec<(PathBuf, PathBuf)>,
     memory_mib: u32,
@@ -33,6 +35,7 @@ impl Guest {
     pub fn new(engine: Engine) -> Self {
         Self {
             engine,
+            flavour: engine.flavour(),
             shares: Vec::new(),
             programs: Vec::new(),
             memory_mib: 4096,
@@ -40,6 +43,12 @@ impl Guest {
             timeout: None,
             echo: false,
         }
+    }
+
+    /// Boots another kernel than the engine's own.
+    pub fn kernel(mut self, flavour: Flavour) -> Self {
+        self.flavour = flavour;
+        self
     }
 
     /// Makes a host directory appear, writable, at the same path.

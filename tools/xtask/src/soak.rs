@@ -1,0 +1,127 @@
+//! `cargo xtask soak`: the long runs of tests that are short in the suite.
+
+use crate::kernel::Flavour;
+use crate::vm::Engine;
+use crate::{cache, host};
+use anyhow::Result;
+use clap::ValueEnum;
+use std::env;
+use std::process::Command;
+
+/// Makes a test run at length, with this seed.
+pub const SEED_VARIABLE: &str = "UNO_SOAK";
+/// Names the kernel for the tests' QEMU guests, as `cargo xtask vm --kernel` does.
+const KERNEL_VARIABLE: &str = "UNO_GUEST_KERNEL";
+const CARGO_FUZZ: &str = "cargo-fuzz@0.13.2";
+const FUZZ_DIR: &str = "tools/fuzz";
+
+/// One kind of evidence.
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Part {
+    /// Churn and load cycles under KASAN, lockdep and kmemleak
+    Kernel,
+    /// The modules' tests on that kernel with the patch series built in
+    BuiltIn,
+    /// 100 GiB through two relays under mixed faults
+    Relay,
+    /// Each fuzz target
+    Fuzz,
+}
+
+/// What to run.
+#[derive(clap::Args)]
+pub struct Options {
+    /// The parts to run [default: all]
+    #[arg(value_enum)]
+    parts: Vec<Part>,
+    /// Seeds the choices of `kernel` and `relay`
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// The fuzz targets to run [default: all]
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    targets: Vec<String>,
+    /// How long each fuzz target runs
+    #[arg(long, default_value_t = 600, value_parser = clap::value_parser!(u32).range(1..))]
+    seconds: u32,
+}
+
+/// The kernel that a test's guest boots.
+pub fn guest_kernel(engine: Engine) -> Flavour {
+    match env::var(KERNEL_VARIABLE) {
+        Ok(name) if engine != Engine::Uml => Flavour::from_str(&name, false)
+            .unwrap_or_else(|error| panic!("{KERNEL_VARIABLE}: {error}")),
+        _ => engine.flavour(),
+    }
+}
+
+/// Runs the parts, and stops at the first that fails.
+pub fn run(options: &Options) -> Result<()> {
+    let is_wanted = |part: &&Part| options.parts.is_empty() || options.parts.contains(part);
+    let seed = (SEED_VARIABLE, options.seed.to_string());
+    let kernel = |flavour: Flavour| (KERNEL_VARIABLE, flavour.name().to_owned());
+    for part in Part::value_variants().iter().filter(is_wanted) {
+        match part {
+            Part::Kernel => test(
+                "--test module -- --show-output go_unreported goes_unreported",
+                &[seed.clone(), kernel(Flavour::Debug)],
+            ),
+            Part::BuiltIn => test(
+                "--test module --test operator -- --skip loading:: --skip setup:: --skip doctor:: \
+                 --skip route:: --skip status:: --skip mistakes:: --skip loaded_on_demand",
+                &[kernel(Flavour::BuiltIn)],
+            ),
+            Part::Relay => test(
+                "--test shim -- --show-output soak::",
+                std::slice::from_ref(&seed),
+            ),
+            Part::Fuzz => fuzz(options),
+        }?;
+    }
+    Ok(())
+}
+
+fn test(arguments: &str, variables: &[(&str, String)]) -> Result<()> {
+    let mut cargo = host::cargo();
+    cargo.args(["test", "--workspace", "--no-fail-fast"]);
+    host::run((cargo.args(arguments.split_whitespace())).envs(variables.iter().cloned()))
+}
+
+fn fuzz(options: &Options) -> Result<()> {
+    host::require("c++", &["g++"])?;
+    let root = cache::dir()?.join("cargo-fuzz");
+    cache::step(&root, CARGO_FUZZ, "installing cargo-fuzz", |log| {
+        let install = ["install", "--locked", "--debug", CARGO_FUZZ, "--root"];
+        log.run(host::cargo().args(install).arg(&root))
+    })?;
+    let cargo_fuzz = |verb| {
+        let mut command = Command::new(root.join("bin/cargo-fuzz"));
+        command.current_dir(host::checkout());
+        command.args([verb, "--fuzz-dir", FUZZ_DIR]);
+        command
+    };
+    let mut targets = options.targets.clone();
+    if targets.is_empty() {
+        targets.extend(
+            host::read(&mut cargo_fuzz("list"))?
+                .lines()
+                .map(String::from),
+        );
+    }
+    for target in targets {
+        let corpus = cache::dir()?.join("corpus").join(&target);
+        std::fs::create_dir_all(&corpus)?;
+        // The targets are safe Rust, and a sanitizer would need a nightly compiler.
+        let build = "--sanitizer none --codegen-units 16 --features libfuzzer-sys/link_libfuzzer";
+        let mut run = cargo_fuzz("run");
+        run.args(build.split(' ')).arg(target).arg(corpus);
+        run.args([
+            "--",
+            "-timeout=20",
+            "-verbosity=0",
+            "-print_funcs=0",
+            "-print_final_stats=1",
+        ]);
+        host::run(run.arg(format!("-max_total_time={}", options.seconds)))?;
+    }
+    Ok(())
+}
