@@ -21,6 +21,11 @@ pub fn amount<T>(short: T, long: T) -> T {
     if given_seed().is_some() { long } else { short }
 }
 
+/// Several, but if possible no more than the host has: else they spin on each other's locks.
+pub fn cpus() -> u32 {
+    xtask::host::jobs().clamp(2, 4) as u32
+}
+
 /// In a soak, checks that the debug kernel's checkers are all still at work and that nothing has
 /// leaked. KASAN and lockdep report on the console, where any warning fails a test.
 pub fn assert_kernel_is_sound() {

@@ -50,7 +50,14 @@ fn call(path: &Path, count: u64, mut rng: Rng) {
     let [plain, multipath] = [Protocol::TCP, Protocol::MPTCP]
         .map(|protocol| places.each_ref().map(|place| listen(place, protocol)));
     let mut used = None;
-    for _ in 0..count {
+    let start = Instant::now();
+    for done in 0..count {
+        if done % 1000 == 200 {
+            println!(
+                "a caller has made {done} connections in {:.0?}",
+                start.elapsed()
+            );
+        }
         let (caller, target) = used.take().unwrap_or_else(|| {
             let kind = if rng.u8(..8) == 0 { &multipath } else { &plain };
             let target = rng.choice(kind).unwrap();
@@ -145,7 +152,7 @@ fn tear_down_namespace(path: &Path, _: &mut Rng) {
 
 #[test]
 fn churn_under_constant_change_goes_unreported() {
-    guest::Test::new().cpus(4).run(|| {
+    guest::Test::new().cpus(soak::cpus()).run(|| {
         let connections = soak::amount(600, 100_002);
         let mut rng = Rng::with_seed(soak::seed());
         let path = Path::new();

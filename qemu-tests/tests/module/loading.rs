@@ -98,7 +98,7 @@ fn use_if_loaded(path: &Path) -> bool {
 
 #[test]
 fn load_cycles_that_race_with_users_go_unreported() {
-    guest::Test::new().cpus(4).run(|| {
+    guest::Test::new().cpus(soak::cpus()).run(|| {
         let (path, cycles) = (Path::unselected(), soak::amount(3, 100));
         // Else asking for the algorithm would load it.
         fs::write("/proc/sys/kernel/modprobe", "\n").unwrap();

@@ -15,6 +15,7 @@ mod same_stream;
 mod commands;
 mod fallback;
 mod guards;
+mod intruders;
 mod paths;
 mod real_programs;
 mod relay_life;

@@ -62,7 +62,7 @@ pub fn run(options: &Options) -> Result<()> {
     for part in Part::value_variants().iter().filter(is_wanted) {
         match part {
             Part::Kernel => test(
-                "--test module -- --show-output go_unreported goes_unreported",
+                "--test module -- --show-output --test-threads=1 _unreported",
                 &[seed.clone(), kernel(Flavour::Debug)],
             ),
             Part::BuiltIn => test(
