@@ -2,7 +2,7 @@
 
 //! What happens once per epoch: the averages, the decrease, and the rate of growth for the next.
 
-use super::super::law::{fraction, Law, MIN_SPAN_PACKETS};
+use super::super::law::{fraction, MIN_SPAN_PACKETS};
 use super::*;
 
 /// The steps over which a queue is forgotten: several of its swings.
@@ -43,13 +43,7 @@ impl Controller {
         }
 
         self.follow_queue(config, &epoch);
-        let law = Law::new(
-            config,
-            &self.rtt,
-            &self.marks,
-            self.window(),
-            n(self.queued),
-        );
+        let law = self.law(config);
         match self.phase() {
             Phase::Ramp => self.end_ramp_at_fair_window(&law, ack),
             Phase::Steady => self.decrease(config, &law, &epoch, ack),

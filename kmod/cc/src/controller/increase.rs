@@ -3,7 +3,6 @@
 //! The increase after the ramp: the law's, more on a quiet path, and what a port can take.
 
 use super::super::diag::Feedback;
-use super::super::law::Law;
 use super::*;
 
 /// Rounds far below the fair window before the increase speeds up. Marks from a

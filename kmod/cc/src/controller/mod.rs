@@ -31,6 +31,7 @@ mod tests;
 use super::config::Config;
 use super::diag::{Limit, Phase};
 use super::flags::Flags;
+use super::law::Law;
 use super::loss::{Excess, Loss};
 use super::marks::{Epoch, Marks};
 use super::num::{n, Num, ONE, ZERO};
@@ -223,6 +224,17 @@ impl Controller {
         let part = config.bdp(self.rtt.base_us()) / INITIAL_BDP_PART;
         part.min(INITIAL_MAX_BYTES)
             .max(config.mss() * INITIAL_PACKETS)
+    }
+
+    #[inline(always)]
+    fn law(&self, config: &Config) -> Law {
+        Law::new(
+            config,
+            &self.rtt,
+            &self.marks,
+            self.window(),
+            n(self.queued),
+        )
     }
 
     /// The window in whole bytes.

@@ -4,7 +4,6 @@
 
 use super::super::config::MAX_WINDOW_BYTES;
 use super::super::diag::{Class, Report};
-use super::super::law::Law;
 use super::super::num::MILLION;
 use super::*;
 
@@ -71,14 +70,7 @@ impl Controller {
             return window.max(self.initial_window(config) * ONE) * MESSAGE_GAIN;
         }
         // Such a sender seldom grows its window to the share that the marks allow.
-        let law = Law::new(
-            config,
-            &self.rtt,
-            &self.marks,
-            self.window(),
-            n(self.queued),
-        );
-        (law.fair_window(&self.marks) * ONE).within(cautious, window * MESSAGE_GAIN)
+        (self.law(config).fair_window(&self.marks) * ONE).within(cautious, window * MESSAGE_GAIN)
     }
 
     /// Whether the path has marked within the last few round trips.

@@ -2,7 +2,6 @@
 
 //! The ramp: from the first window to the fair one.
 
-use super::super::law::Law;
 use super::*;
 
 /// What a ramp adds per byte acknowledged, where the line rate is known. Below the initial window

@@ -3,7 +3,6 @@
 //! What happens once per round: Quick Adapt, probes and the changes of phase.
 
 use super::super::diag::Feedback;
-use super::super::law::Law;
 use super::*;
 
 /// One round for the queue to drain, and one to see it drained.

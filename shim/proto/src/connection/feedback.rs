@@ -235,6 +235,9 @@ impl Session {
                 Cargo::Ack { .. } | Cargo::Ping | Cargo::Probe => {}
             }
         });
+        if misjudged {
+            self.balancer.on_misjudged(index);
+        }
         let (patience, changed) = self.evidence.patience;
         if misjudged && now >= changed + self.rtt.smoothed {
             let longer = (2 * patience).max(self.rtt.block_timer() / 2);

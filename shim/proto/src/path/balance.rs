@@ -172,6 +172,11 @@ impl Balancer {
         self.health[subflow].withheld_bytes += bytes;
     }
 
+    /// What was given up on has arrived: the subflow has become slower, and has lost nothing.
+    pub fn on_misjudged(&mut self, subflow: usize) {
+        self.health[subflow].withheld_bytes = 0;
+    }
+
     /// The lost bytes that no faulty path accounts for, and that may be congestion.
     ///
     /// A lossy subflow's losses wait while it stays so, and a move cancels them. None
