@@ -180,18 +180,18 @@ impl Balancer {
     /// The lost bytes that no faulty path accounts for, and that may be congestion.
     ///
     /// A lossy subflow's losses wait while it stays so, and a move cancels them. None
-    /// wait while a queue shows or most subflows are lossy, as both mean congestion.
+    /// wait while a queue shows or most subflows are lossy, as both mean congestion. But
+    /// a queue does not explain the silence of one subflow among others that deliver.
     pub fn take_unexplained_loss(&mut self, is_queued: bool) -> u64 {
         let lossy = self
             .health
             .iter()
             .filter(|health| health.explains_loss())
             .count();
-        let is_common = is_queued || 2 * lossy > self.health.len() || self.mode != Balance::Uno;
-        let due = self
-            .health
-            .iter_mut()
-            .filter(|health| is_common || !health.explains_loss());
+        let is_common = 2 * lossy > self.health.len() || self.mode != Balance::Uno;
+        let due = self.health.iter_mut().filter(|health| {
+            is_common || !health.explains_loss() || (is_queued && !health.seems_dead())
+        });
         due.map(|health| std::mem::take(&mut health.withheld_bytes))
             .sum()
     }
@@ -221,7 +221,9 @@ impl Balancer {
     }
 
     fn median_delay(&self) -> Option<u32> {
-        let delays = || self.used().filter_map(|health| health.least_delay);
+        // A round that begins amid a message has heard only from the slow subflows so far.
+        let delays =
+            || (self.used()).filter_map(|health| health.least_delay.or(health.earlier_delay));
         let origin = delays().next()?;
         lower_median(delays().map(|delay| wire::distance(delay, origin)))
             .map(|median| origin.wrapping_add(median as u32))
@@ -258,7 +260,9 @@ impl Balancer {
                         } else {
                             0
                         };
-                        health.least_delay = None;
+                    }
+                    if round_is_over {
+                        health.earlier_delay = health.least_delay.take();
                     }
                     let is_lossy = health.losses() >= SUSPECT_LOSSES + 2 * usual_losses;
                     if in_use > 1

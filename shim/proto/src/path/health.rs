@@ -46,6 +46,8 @@ pub(super) struct Health {
     proven: bool,
     /// The least one-way delay of this round or trial, offset by the clocks' difference.
     pub least_delay: Option<u32>,
+    /// That of the round before.
+    pub earlier_delay: Option<u32>,
     /// Successive rounds in which it was slower than the others.
     pub slow_rounds: u8,
     /// Successive trials that it failed.
@@ -63,6 +65,7 @@ impl Health {
             vanished: 0,
             proven: false,
             least_delay: None,
+            earlier_delay: None,
             slow_rounds: 0,
             convictions: 0,
             withheld_bytes: 0,
@@ -86,6 +89,8 @@ impl Health {
         *self = Self {
             convictions: self.convictions,
             history: self.history,
+            vanished: self.vanished,
+            proven: self.proven,
             withheld_bytes: self.withheld_bytes,
             ..Self::new(state, now)
         };

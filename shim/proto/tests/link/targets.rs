@@ -98,7 +98,8 @@ fn after_fault(seed: u64, from: usize, directions: &[usize], fault: Link, grace_
 
 fn assert_recovery(name: &str, fault: Link, grace_rtts: u64) {
     let mut worst: f64 = 0.0;
-    for seed in 0..16 {
+    // In the last two, many subflows share the link, and so do their ACKs.
+    for seed in (0..16).chain([85, 110]) {
         let from = seed as usize % 2;
         for directions in [&[from][..], &[1 - from], &[from, 1 - from]] {
             let slowdown = after_fault(seed, from, directions, fault, grace_rtts);
