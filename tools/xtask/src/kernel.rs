@@ -94,7 +94,7 @@ impl Kernel {
         match flavour {
             Flavour::Stock => kernel.regenerate_rust_metadata()?,
             Flavour::Uml => kernel.build("building User-Mode Linux (about 8 minutes)")?,
-            Flavour::Debug => kernel.build("building the debug kernel (about 15 minutes)")?,
+            Flavour::Debug => kernel.build("building the debug kernel (about 20 minutes)")?,
             Flavour::BuiltIn => kernel.build_with_series()?,
         }
         Ok(kernel)
@@ -131,17 +131,20 @@ impl Kernel {
 
     fn make(&self) -> Command {
         let mut make = self.sysroot.command(&[]);
+        let mut tree = self.tree();
         if self.flavour == Flavour::BuiltIn {
-            // In the plain source's place, so that the debug kernel's objects are up to date.
-            let script = r#"mount --bind "$0" "$1"; shift; exec "$@""#;
+            // In the debug kernel's places, so that the copies of its objects are up to date.
+            tree = Sysroot::inside(Flavour::Debug.name());
+            let script = r#"mount --bind "$0" "$1"; mount --bind "$2" "$3"; shift 3; exec "$@""#;
             make.args(["sh", "-ec", script]);
             make.args(["series", "source"].map(Sysroot::inside));
+            make.args([&self.tree(), &tree]);
         }
         make.args([
             "make",
             "-C",
             &Sysroot::inside("source"),
-            &format!("O={}", self.tree()),
+            &format!("O={tree}"),
         ]);
         make.args(self.make_variables());
         make

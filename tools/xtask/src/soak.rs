@@ -66,8 +66,9 @@ pub fn run(options: &Options) -> Result<()> {
                 &[seed.clone(), kernel(Flavour::Debug)],
             ),
             Part::BuiltIn => test(
-                "--test module --test operator -- --skip loading:: --skip setup:: --skip doctor:: \
-                 --skip route:: --skip status:: --skip mistakes:: --skip loaded_on_demand",
+                "--test module --test operator -- --skip loading:: --skip loaded_on_demand \
+                 churn:: feedback:: looking:: parameters:: programs:: selection:: window:: \
+                 attributes:: marking:: placing::",
                 &[kernel(Flavour::BuiltIn)],
             ),
             Part::Relay => test(
