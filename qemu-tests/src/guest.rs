@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 use std::{env, thread};
 use xtask::soak::SEED_VARIABLE;
-use xtask::vm::{Engine, Guest, Machine};
+use xtask::vm::{Engine, Machine};
 
 /// Where the test program is in the guest. That it exists tells the program where it runs.
 const PROGRAM: &str = "/usr/local/libexec/uno-test";
@@ -137,8 +137,7 @@ impl Test {
             IDLE.lock().unwrap().pop()
         };
         idle.unwrap_or_else(|| {
-            let guest = Guest::new(self.engine)
-                .kernel(xtask::soak::guest_kernel(self.engine))
+            let guest = xtask::soak::guest(self.engine)
                 .cpus(self.cpus)
                 .program(env::current_exe().unwrap(), PROGRAM);
             Machine::new(&guest).unwrap_or_else(|error| panic!("{error:#}"))

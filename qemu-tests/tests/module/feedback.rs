@@ -83,6 +83,8 @@ fn a_peer_without_ecn_gets_no_capable_packets_and_loss_sets_the_rate() {
     in_virtual_time(|| {
         let path = Path::with(1_000, 10);
         path.bottleneck(25, 30_000);
+        // The path's trial flow is still closing.
+        sleep(Duration::from_millis(100));
         let capable = counter(&path.server, "IpExtInECT0Pkts");
         let flow = towards_cubic(&path, "0");
         let mbps = flow.while_busy(|| {

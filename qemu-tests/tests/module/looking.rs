@@ -1,12 +1,13 @@
 //! What an operator sees of it.
 
-use crate::path::Path;
+use crate::path::{Path, in_virtual_time};
 use std::fs;
 use uno_qemu_tests::guest;
 
 #[test]
 fn ss_shows_the_algorithm_and_its_marks() {
-    guest::test(|| {
+    // A slow guest's delays would lengthen the average.
+    in_virtual_time(|| {
         let path = Path::new();
         path.mark(1, 2);
         let flow = path.flow();

@@ -28,6 +28,9 @@ pub enum Flavour {
     Debug,
     /// The debug kernel, with the series in patches/ applied and built in.
     BuiltIn,
+    /// The same of User-Mode Linux.
+    #[value(skip)]
+    UmlBuiltIn,
 }
 
 impl Flavour {
@@ -38,7 +41,22 @@ impl Flavour {
             Self::Uml => "uml",
             Self::Debug => "debug",
             Self::BuiltIn => "built-in",
+            Self::UmlBuiltIn => "uml-built-in",
         }
+    }
+
+    /// The same kernel without the series.
+    pub fn plain(self) -> Self {
+        match self {
+            Self::BuiltIn => Self::Debug,
+            Self::UmlBuiltIn => Self::Uml,
+            plain => plain,
+        }
+    }
+
+    /// Whether Uno is built into it.
+    pub fn has_series(self) -> bool {
+        self != self.plain()
     }
 
     /// The options that it is built with. Debian's binary has its own.
@@ -47,7 +65,7 @@ impl Flavour {
             Self::Stock => String::new(),
             Self::Uml => [GUEST_CONFIG, UML_CONFIG].concat(),
             Self::Debug => [GUEST_CONFIG, DEBUG_CONFIG].concat(),
-            Self::BuiltIn => Self::Debug.config() + BUILT_IN_CONFIG,
+            Self::BuiltIn | Self::UmlBuiltIn => self.plain().config() + BUILT_IN_CONFIG,
         }
     }
 }
@@ -77,7 +95,7 @@ impl Kernel {
             .into_owned();
         let (release, variables) = match flavour {
             Flavour::Stock => (debian, vec![]),
-            Flavour::Uml => (format!("{debian}-uml"), vec!["ARCH=um".into()]),
+            Flavour::Uml | Flavour::UmlBuiltIn => (format!("{debian}-uml"), vec!["ARCH=um".into()]),
             // KASAN covers Rust only if the C is compiled by LLVM too.
             Flavour::Debug | Flavour::BuiltIn => (
                 format!("{debian}-debug"),
@@ -95,7 +113,7 @@ impl Kernel {
             Flavour::Stock => kernel.regenerate_rust_metadata()?,
             Flavour::Uml => kernel.build("building User-Mode Linux (about 8 minutes)")?,
             Flavour::Debug => kernel.build("building the debug kernel (about 20 minutes)")?,
-            Flavour::BuiltIn => kernel.build_with_series()?,
+            Flavour::BuiltIn | Flavour::UmlBuiltIn => kernel.build_with_series()?,
         }
         Ok(kernel)
     }
@@ -109,7 +127,7 @@ impl Kernel {
     pub fn image(&self) -> String {
         match self.flavour {
             Flavour::Stock => format!("/boot/vmlinuz-{}", self.release),
-            Flavour::Uml => format!("{}/linux", self.tree()),
+            Flavour::Uml | Flavour::UmlBuiltIn => format!("{}/linux", self.tree()),
             Flavour::Debug | Flavour::BuiltIn => format!("{}/arch/x86/boot/bzImage", self.tree()),
         }
     }
@@ -132,12 +150,12 @@ impl Kernel {
     fn make(&self) -> Command {
         let mut make = self.sysroot.command(&[]);
         let mut tree = self.tree();
-        if self.flavour == Flavour::BuiltIn {
-            // In the debug kernel's places, so that the copies of its objects are up to date.
-            tree = Sysroot::inside(Flavour::Debug.name());
+        if self.flavour.has_series() {
+            // In the plain kernel's places, so that the copies of its objects are up to date.
+            tree = Sysroot::inside(self.flavour.plain().name());
             let script = r#"mount --bind "$0" "$1"; mount --bind "$2" "$3"; shift 3; exec "$@""#;
             make.args(["sh", "-ec", script]);
-            make.args(["series", "source"].map(Sysroot::inside));
+            make.args([self.patched_source(), Sysroot::inside("source")]);
             make.args([&self.tree(), &tree]);
         }
         make.args([
@@ -196,22 +214,26 @@ impl Kernel {
         cache::step(&tree, &self.key(), what, |log| self.compile(log))
     }
 
-    /// Starts from a copy of the debug kernel's tree, so that little more than Uno is compiled.
+    fn patched_source(&self) -> String {
+        format!("{}-source", self.tree())
+    }
+
+    /// Starts from a copy of the plain kernel's tree, so that little more than Uno is compiled.
     fn build_with_series(&self) -> Result<()> {
-        let debug = Self::get(Flavour::Debug)?;
+        let plain = Self::get(self.flavour.plain())?;
         let series = host::files_below(&patches::dir())?
             .into_iter()
             .map(fs::read);
         let key = cache::key((self.key(), series.collect::<Result<Vec<_>, _>>()?));
         let tree = self.sysroot.cached(self.flavour.name());
-        let what = "building the patch series into a kernel (about 3 minutes)";
+        let what = "building the patch series into a kernel (about 2 minutes)";
         cache::step(&tree, &key, what, |log| {
             cache::clear(&tree)?;
             let mut copy = self.sysroot.command(&[]);
-            log.run(copy.args(["cp", "-a", &debug.tree(), &self.tree()]))?;
+            log.run(copy.args(["cp", "-a", &plain.tree(), &self.tree()]))?;
             let mut apply = self.sysroot.command(&[("patches", &patches::dir())]);
             apply.args(["sh", "-ec", APPLY_SERIES, "apply"]);
-            log.run(apply.args(["source", "series"].map(Sysroot::inside)))?;
+            log.run(apply.args([Sysroot::inside("source"), self.patched_source()]))?;
             self.compile(log)
         })
     }

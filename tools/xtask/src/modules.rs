@@ -73,9 +73,10 @@ fn make(kernel: &Kernel, job: &str, what: &str, variables: &[&str]) -> Result<Ve
 
 /// Puts the modules and their index into `root`, a layer over the sysroot.
 pub fn install(kernel: &Kernel, root: &Path) -> Result<()> {
-    let modules = match kernel.flavour {
-        Flavour::BuiltIn => Vec::new(),
-        _ => build(kernel)?,
+    let modules = if kernel.flavour.has_series() {
+        Vec::new()
+    } else {
+        build(kernel)?
     };
     let dir = root.join("usr/lib/modules").join(&kernel.release);
     copy_into(&modules, &dir.join("updates"))?;

@@ -1,7 +1,7 @@
 //! `cargo xtask soak`: the long runs of tests that are short in the suite.
 
 use crate::kernel::Flavour;
-use crate::vm::Engine;
+use crate::vm::{Engine, Guest};
 use crate::{cache, host};
 use anyhow::Result;
 use clap::ValueEnum;
@@ -20,7 +20,7 @@ const FUZZ_DIR: &str = "tools/fuzz";
 pub enum Part {
     /// Churn and load cycles under KASAN, lockdep and kmemleak
     Kernel,
-    /// The modules' tests on that kernel with the patch series built in
+    /// The modules' tests with the patch series built in
     BuiltIn,
     /// 100 GiB through two relays under mixed faults
     Relay,
@@ -45,12 +45,17 @@ pub struct Options {
     seconds: u32,
 }
 
-/// The kernel that a test's guest boots.
-pub fn guest_kernel(engine: Engine) -> Flavour {
-    match env::var(KERNEL_VARIABLE) {
-        Ok(name) if engine != Engine::Uml => Flavour::from_str(&name, false)
-            .unwrap_or_else(|error| panic!("{KERNEL_VARIABLE}: {error}")),
-        _ => engine.flavour(),
+/// The guest for a test that asks for `engine`, with the kernel that the environment names.
+pub fn guest(engine: Engine) -> Guest {
+    let named = env::var(KERNEL_VARIABLE).ok().map(|name| {
+        Flavour::from_str(&name, false).unwrap_or_else(|error| panic!("{KERNEL_VARIABLE}: {error}"))
+    });
+    match (named, engine) {
+        (None | Some(Flavour::Stock), _) => Guest::new(engine),
+        (Some(flavour), Engine::Qemu) => Guest::new(engine).kernel(flavour),
+        // Under KASAN, a clock that counts instructions would measure only the checks.
+        (Some(Flavour::BuiltIn), _) => Guest::new(Engine::Uml).kernel(Flavour::UmlBuiltIn),
+        (Some(_), _) => Guest::new(Engine::Uml),
     }
 }
 

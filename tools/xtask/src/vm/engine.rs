@@ -44,7 +44,7 @@ pub fn command(guest: &Guest, kernel: &Kernel, dir: &Path, shares: &[PathBuf]) -
         "engines with virtual time have one CPU"
     );
     ensure!(
-        (guest.engine == Engine::Uml) == (kernel.flavour == Flavour::Uml),
+        (guest.engine == Engine::Uml) == (kernel.flavour.plain() == Flavour::Uml),
         "only QEMU can boot another kernel"
     );
     let initramfs = initramfs(kernel)?;
