@@ -108,6 +108,9 @@ fn full_marking_never_waits_for_a_delayed_ack_and_is_then_forgotten() {
         let path = Path::with(20, 2);
         path.mark(1, 1);
         let flow = path.flow();
+        // The path's trial flow may have closed with one.
+        sleep(Duration::from_millis(100));
+        let delayed = counter(&path.server, "TcpExtDelayedACKs");
         let marked = || flow.status()["marked_fraction"].as_f64().unwrap();
         flow.while_busy(|| {
             sleep(Duration::from_secs(4));
@@ -120,7 +123,7 @@ fn full_marking_never_waits_for_a_delayed_ack_and_is_then_forgotten() {
                 path.mark(marks, period);
                 sleep(Duration::from_millis(400));
             }
-            assert_eq!(counter(&path.server, "TcpExtDelayedACKs"), 0);
+            assert_eq!(counter(&path.server, "TcpExtDelayedACKs"), delayed);
 
             path.mark(0, 1);
             sleep(Duration::from_secs(1));
