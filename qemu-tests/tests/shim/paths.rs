@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use uno_control::{ConnectionStatus, FallbackReason};
-use uno_qemu_tests::{Engine, Netns, Network, eventually, guest};
+use uno_qemu_tests::{Engine, Network, eventually, guest};
 
 use crate::calls::*;
 use crate::program::{Program, meet};
@@ -35,12 +35,6 @@ fn until_all(network: &Network, what: &str, test: impl Fn(&ConnectionStatus) -> 
             let connections = status(site).connections;
             connections.len() == 2 && connections.iter().all(&test)
         });
-    }
-}
-
-fn set_mtu(site: &Netns, devices: &[&str], mtu: u16) {
-    for device in devices {
-        site.sh(&format!("ip link set {device} mtu {mtu}"));
     }
 }
 

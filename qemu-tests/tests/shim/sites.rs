@@ -40,6 +40,12 @@ pub fn configure(lines: &str) {
     std::fs::write(CONFIG.1, lines).unwrap();
 }
 
+pub fn set_mtu(site: &Netns, devices: &[&str], mtu: u16) {
+    for device in devices {
+        site.sh(&format!("ip link set {device} mtu {mtu}"));
+    }
+}
+
 pub fn block_udp(network: &Network) {
     network.router.sh("ip rule add ipproto udp blackhole");
 }

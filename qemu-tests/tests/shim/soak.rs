@@ -130,9 +130,9 @@ fn bytes_stay_intact_and_the_relays_stay_the_same_size_under_mixed_faults() {
     guest::Test::new().engine(Engine::Uml).run(|| {
         let network = Network::new();
         let sites = [&network.client, &network.server];
-        (network.router).sh("ip link set to-client mtu 9000; ip link set to-server mtu 9000");
+        set_mtu(&network.router, &["to-client", "to-server"], 9000);
         for site in sites {
-            site.sh("ip link set eth0 mtu 9000");
+            set_mtu(site, &["eth0"], 9000);
         }
         std::fs::write(KEY.1, "1".repeat(64)).unwrap();
         // A short run is slower, so that it meets more than a few faults.
