@@ -42,10 +42,9 @@ const KEYS: &[(&str, Setter)] = &[
         known.map(|balance| s.balance = balance).ok_or_else(why)
     }),
     ("fallback", |s, v| {
-        let allowed = v.as_bool().ok_or("it must be true or false, unquoted")?;
-        s.fallback = allowed;
-        Ok(())
+        switch(v).map(|allowed| s.fallback = allowed)
     }),
+    ("aegis", |s, v| switch(v).map(|allowed| s.aegis = allowed)),
     ("fallback_memory", |s, v| {
         time(v, Duration::ZERO..=DAY).map(|t| s.fallback_memory = t)
     }),
@@ -196,6 +195,10 @@ fn key_path(settings: &Settings, value: &DeValue) -> Result<PathBuf, String> {
     }
     let directory = settings.config_file.as_deref().and_then(Path::parent);
     Ok(directory.unwrap_or(Path::new("")).join(path))
+}
+
+fn switch(value: &DeValue) -> Result<bool, String> {
+    (value.as_bool()).ok_or_else(|| "it must be true or false, unquoted".to_owned())
 }
 
 fn integer<T>(value: &DeValue, range: RangeInclusive<T>) -> Result<T, String>

@@ -93,6 +93,8 @@ pub struct Settings {
     pub handshakes_per_second: u32,
     /// Memory for all of a relay's stream buffers.
     pub max_memory_bytes: u64,
+    /// Whether a relay offers AEGIS where its CPU is faster at that than at AES-GCM.
+    pub aegis: bool,
 }
 
 impl Default for Settings {
@@ -126,6 +128,7 @@ impl Default for Settings {
             handshakes_per_second: 5_000,
             // Four times the BDP of 100 Gb/s at 20 ms.
             max_memory_bytes: 1 << 30,
+            aegis: true,
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{fmt, ops::RangeInclusive, sync::Arc, time::Duration};
 
-use crate::{MemoryBudget, stream::FLOOR_BYTES};
+use crate::{Cipher, MemoryBudget, stream::FLOOR_BYTES};
 
 /// The most subflows of one connection: their number has five bits on the wire.
 pub const MAX_SUBFLOWS: usize = 32;
@@ -36,6 +36,8 @@ pub enum Balance {
 pub struct Config {
     /// The pre-shared key. Both ends have the same one, or neither has any.
     pub key: Option<[u8; 32]>,
+    /// The cipher to offer. Ends that offer different ones use AES-GCM.
+    pub cipher: Cipher,
     /// Data shards in a full block that this end sends.
     pub data_shards: u8,
     /// Parity shards in each block that this end sends; 0 turns coding off.
@@ -68,6 +70,7 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             key: None,
+            cipher: Cipher::fastest(),
             // The paper's code, and a subflow for each shard of a block.
             data_shards: 8,
             parity_shards: 2,

@@ -1,7 +1,7 @@
 //! The Noise handshake, and the terms that travel in it.
 
 use crate::{
-    Config, ConnectionId, MAX_GREETING_LEN, MAX_SUBFLOWS, Micros, Reason, Route,
+    Cipher, Config, ConnectionId, MAX_GREETING_LEN, MAX_SUBFLOWS, Micros, Reason, Route,
     config::{MAX_DATA_SHARDS, MAX_MTU, MAX_PARITY_SHARDS, MIN_MTU},
     seal::{Keys, TAG_LEN},
     stream::codec::Code,
@@ -18,6 +18,8 @@ const FIRST_RETRY_US: Micros = 100_000;
 const LONGEST_RETRY_US: Micros = 1_000_000;
 /// X25519's.
 const PUBLIC_KEY_LEN: usize = 32;
+/// In the byte of options.
+const OFFERS_AEGIS: u8 = 1;
 
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
@@ -75,6 +77,22 @@ impl Terms {
     }
 }
 
+fn options(cipher: Cipher) -> u8 {
+    match cipher {
+        Cipher::AesGcm => 0,
+        Cipher::Aegis => OFFERS_AEGIS,
+    }
+}
+
+/// The cipher that follows from this end's offer and the peer's options. A peer that knows
+/// of none sends padding in their place, or nothing.
+fn choose_cipher(offer: Cipher, reader: &mut Reader) -> Cipher {
+    match reader.u8().unwrap_or(0) & OFFERS_AEGIS {
+        0 => Cipher::AesGcm,
+        _ => offer,
+    }
+}
+
 /// The outcome of a handshake.
 pub(crate) struct Agreement {
     pub peer: Terms,
@@ -83,15 +101,15 @@ pub(crate) struct Agreement {
 }
 
 impl Agreement {
-    fn new(noise: &mut snow::HandshakeState, peer: Terms) -> Self {
+    fn new(noise: &mut snow::HandshakeState, peer: Terms, cipher: Cipher) -> Self {
         let (mut ours, mut theirs) = noise.dangerously_get_raw_split();
         if !noise.is_initiator() {
             std::mem::swap(&mut ours, &mut theirs);
         }
         Self {
             peer,
-            sealing: Keys::new(&ours),
-            opening: Keys::new(&theirs),
+            sealing: Keys::new(cipher, &ours),
+            opening: Keys::new(cipher, &theirs),
         }
     }
 }
@@ -143,14 +161,21 @@ pub(crate) fn answer(
         .filter(|&len| len <= MAX_GREETING_LEN)
         .and_then(|len| reader.bytes(len))
         .ok_or(Reason::Protocol)?;
-    let mut ours = [0; Terms::LEN];
+    let cipher = choose_cipher(config.cipher, &mut reader);
+    let mut ours = [0; Terms::LEN + 1];
+    let mut writer = Writer::new(&mut ours);
     Terms {
         subflows: peer.subflows,
         ..terms
     }
-    .encode(&mut Writer::new(&mut ours));
+    .encode(&mut writer);
+    writer.put(&[options(cipher)]);
     let message = write_message(&mut noise, &ours).map_err(|_| Reason::Protocol)?;
-    Ok((message, Agreement::new(&mut noise, peer), greeting.to_vec()))
+    Ok((
+        message,
+        Agreement::new(&mut noise, peer, cipher),
+        greeting.to_vec(),
+    ))
 }
 
 /// The caller's half.
@@ -158,6 +183,7 @@ pub(crate) struct Dialer {
     noise: snow::HandshakeState,
     message: Vec<u8>,
     keyed: bool,
+    offer: Cipher,
     cookie: Option<Cookie>,
     /// When each attempt left.
     attempts: Vec<Micros>,
@@ -182,13 +208,17 @@ impl Dialer {
         let mut payload = vec![0; room];
         let mut writer = Writer::new(&mut payload);
         terms.encode(&mut writer);
-        writer.put(&[greeting.len() as u8]).put(greeting);
+        writer
+            .put(&[greeting.len() as u8])
+            .put(greeting)
+            .put(&[options(config.cipher)]);
         let mut noise = noise(config, id, true).expect("snow is built with these algorithms");
         let message = write_message(&mut noise, &payload).expect("the first message fits");
         let mut dialer = Self {
             noise,
             message,
             keyed: config.key.is_some(),
+            offer: config.cipher,
             cookie: None,
             attempts: Vec::new(),
             copies_due: 0,
@@ -240,10 +270,11 @@ impl Dialer {
         let sent = *self.attempts.get(usize::from(attempt))?;
         let mut payload = [0; clear::MAX_LEN];
         let len = self.noise.read_message(message, &mut payload).ok()?;
-        let peer = Terms::decode(&mut Reader(&payload[..len]))
-            .filter(|peer| peer.subflows == self.subflows)?;
+        let mut reader = Reader(&payload[..len]);
+        let peer = Terms::decode(&mut reader).filter(|peer| peer.subflows == self.subflows)?;
+        let cipher = choose_cipher(self.offer, &mut reader);
         Some((
-            Agreement::new(&mut self.noise, peer),
+            Agreement::new(&mut self.noise, peer, cipher),
             now.saturating_sub(sent),
         ))
     }

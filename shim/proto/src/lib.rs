@@ -34,6 +34,7 @@ pub use config::{Balance, Config, ConfigError, MAX_GREETING_LEN, MAX_SUBFLOWS, R
 pub use connection::{Connection, Ecn, Event, MAX_TRANSMIT_LEN, ReadState, Transmit};
 pub use error::{Error, Reason};
 pub use listener::{Incoming, Listener};
+pub use seal::Cipher;
 pub use stats::{Stats, SubflowStats};
 pub use stream::pages::MemoryBudget;
 pub use wire::{ConnectionId, connection_id};

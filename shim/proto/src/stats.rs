@@ -51,6 +51,8 @@ pub struct Stats {
     pub base_rtt_us: u32,
     /// The path MTU found so far.
     pub mtu: u16,
+    /// What the two ends agreed to seal with.
+    pub cipher: crate::Cipher,
     /// The congestion controller's own account.
     pub controller: uno_cc::diag::Report,
     /// The subflows, by number.

@@ -45,7 +45,8 @@ Options:
   -h, --help        Print this help
   -V, --version     Print the version
 
-Limits come from /etc/uno/uno.toml, or from the file that UNO_CONFIG names.";
+Limits and `aegis` come from /etc/uno/uno.toml, or from the file that
+UNO_CONFIG names.";
 
 fn main() -> ExitCode {
     // A relay that has lost a thread would hang its programs. A dead one is replaced.

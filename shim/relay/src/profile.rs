@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use uno_control::{FallbackReason, Profile};
-use uno_proto::{Balance, Config, Error, MemoryBudget, Reason};
+use uno_proto::{Balance, Config, Error, Reason};
+
+use crate::shared::Shared;
 
 /// The transport's configuration. A listener's limits are split among `workers`.
-pub fn config(profile: &Profile, memory: &Arc<MemoryBudget>, workers: usize) -> Arc<Config> {
+pub fn config(profile: &Profile, relay: &Shared, workers: usize) -> Arc<Config> {
     let mut config = Config {
         key: profile.key,
+        cipher: relay.cipher,
         data_shards: profile.data_shards,
         parity_shards: profile.parity_shards,
         subflows: profile.subflows,
@@ -21,7 +24,7 @@ pub fn config(profile: &Profile, memory: &Arc<MemoryBudget>, workers: usize) -> 
         connect_timeout: profile.connect_timeout,
         keep_alive: profile.keep_alive,
         peer_timeout: profile.peer_timeout,
-        memory: Arc::clone(memory),
+        memory: Arc::clone(&relay.memory),
         handshakes_per_second: profile.handshakes_per_second.div_ceil(workers as u32),
         ..Config::default()
     };
@@ -67,6 +70,7 @@ mod tests {
 
     #[test]
     fn the_transport_takes_whatever_the_config_file_may_say() {
+        let relay = Shared::new(Default::default(), Default::default(), Vec::new());
         let mut taken = 0;
         for text in [
             "keep_alive = '45s'",
@@ -77,7 +81,7 @@ mod tests {
             "data_shards = 1\nparity_shards = 0\nsubflows = 1\nhandshakes_per_second = 1",
         ] {
             if let Ok(settings) = Settings::parse("uno.toml".as_ref(), text.as_bytes()) {
-                let config = config(&(&settings).into(), &MemoryBudget::new(0), 32);
+                let config = config(&(&settings).into(), &relay, 32);
                 assert_eq!(config.validate(), Ok(()), "{text}");
                 taken += 1;
             }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use uno_control::{Limits, Outcome};
-use uno_proto::MemoryBudget;
+use uno_proto::{Cipher, MemoryBudget};
 
 use crate::ledger::{Ledger, Recent};
 use crate::worker::Mailbox;
@@ -14,6 +14,8 @@ use crate::worker::Mailbox;
 pub struct Shared {
     pub limits: Limits,
     pub memory: Arc<MemoryBudget>,
+    /// The cipher that this relay offers.
+    pub cipher: Cipher,
     pub workers: Vec<Mailbox>,
     pub ledger: Mutex<Ledger>,
     pub verdicts: Mutex<Verdicts>,
@@ -27,12 +29,13 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(limits: Limits, workers: Vec<Mailbox>) -> Self {
+    pub fn new(limits: Limits, cipher: Cipher, workers: Vec<Mailbox>) -> Self {
         // The last quarter is for the small windows that every connection keeps.
         let for_growth = limits.max_memory_bytes / 4 * 3;
         Self {
             limits,
             memory: MemoryBudget::new(for_growth.try_into().unwrap_or(usize::MAX)),
+            cipher,
             workers,
             ledger: Mutex::new(Ledger::new()),
             verdicts: Mutex::new(Verdicts {

@@ -1,5 +1,6 @@
-//! The speed of the two libraries that touch every byte, on one core and from its cache.
+//! The speed of the libraries that touch every byte, on one core and from its cache.
 
+use aegis::aegis128x4::Aegis128X4;
 use anyhow::{Result, anyhow, ensure};
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use reed_solomon_erasure::galois_8::ReedSolomon;
@@ -32,7 +33,9 @@ pub fn measure() -> Result<()> {
     let key = UnboundKey::new(&AES_128_GCM, &[1; 16]).map_err(|error| anyhow!("{error}"))?;
     let key = LessSafeKey::new(key);
     println!("\nGB/s of data on one core.\n");
-    println!("| shard | encoding 8+2 | repairing two shards | AES-128-GCM |\n|---|---|---|---|");
+    println!(
+        "| shard | encoding 8+2 | repairing two shards | AES-128-GCM | AEGIS-128X4 |\n|---|---|---|---|---|"
+    );
     for len in SHARD_LENS {
         let mut shards = vec![vec![7; len]; DATA + PARITY];
         let encode = speed(DATA * len, || codec.encode(&mut shards).is_ok())?;
@@ -47,7 +50,11 @@ pub fn measure() -> Result<()> {
             let nonce = Nonce::assume_unique_for_key([0; 12]);
             (key.seal_in_place_separate_tag(nonce, Aad::empty(), &mut shards[0])).is_ok()
         })?;
-        println!("| {len} bytes | {encode:.1} | {repair:.1} | {seal:.1} |");
+        let aegis = speed(len, || {
+            Aegis128X4::<16>::new(&[1; 16], &[0; 16]).encrypt_in_place(&mut shards[0], &[]);
+            true
+        })?;
+        println!("| {len} bytes | {encode:.1} | {repair:.1} | {seal:.1} | {aegis:.1} |");
     }
     Ok(())
 }

@@ -72,7 +72,7 @@ enum Part {
     Connections,
     /// The same with 1,000 idle ones, over a keep-alive period
     Idle,
-    /// Reed-Solomon and AES-GCM alone
+    /// Reed-Solomon and the ciphers alone
     Codec,
 }
 

@@ -8,7 +8,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 use uno_proto::{
-    Balance, Config, Connection, Ecn, Incoming, Listener, MAX_TRANSMIT_LEN, MemoryBudget, Route,
+    Balance, Cipher, Config, Connection, Ecn, Incoming, Listener, MAX_TRANSMIT_LEN, MemoryBudget,
+    Route,
 };
 
 pub const CALLER: usize = 0;
@@ -71,6 +72,7 @@ impl Ends {
         let (data_shards, parity_shards) = *input.choose(&[(8, 2), (8, 0), (1, 1), (32, 8)])?;
         let config = Arc::new(Config {
             key: input.arbitrary::<bool>()?.then_some([7; 32]),
+            cipher: *input.choose(&[Cipher::Aegis, Cipher::AesGcm])?,
             data_shards,
             parity_shards,
             subflows: *input.choose(&[10, 1, 3, 32])?,

@@ -19,3 +19,29 @@ pub fn run(input: &mut Input) -> Result<bool> {
     ends.end();
     Ok(has_carried)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::options_at;
+    use uno_proto::Cipher;
+
+    #[test]
+    fn a_peer_that_knows_no_options_is_spoken_to_in_aes_gcm() {
+        for expected in [Cipher::Aegis, Cipher::AesGcm] {
+            let (mut ends, mut is_hello) = (Ends::new(&mut Input::new(&[])).unwrap(), true);
+            assert!(ends.shake_hands(|payload| {
+                let at = options_at(payload, is_hello);
+                match (expected, std::mem::take(&mut is_hello)) {
+                    (Cipher::Aegis, _) => {}
+                    (Cipher::AesGcm, true) => payload[at..].fill(0),
+                    (Cipher::AesGcm, false) => payload.truncate(at),
+                }
+            }));
+            assert!(ends.carries(3000));
+            for end in ends.ends {
+                assert_eq!(end.connection.unwrap().stats().cipher, expected);
+            }
+        }
+    }
+}

@@ -422,6 +422,7 @@ impl Session {
             rtt_us: self.rtt.smoothed as u32,
             base_rtt_us: self.rtt.base() as u32,
             mtu: self.mtu.current,
+            cipher: self.sealing.cipher,
             controller: self.congestion.report(),
             subflows,
             ..self.stats

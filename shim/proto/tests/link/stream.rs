@@ -336,3 +336,22 @@ fn a_link_with_a_smaller_mtu_is_left() {
         assert_eq!(pair.stats(CALLER).datagrams_lost, lost, "seed {seed}");
     }
 }
+
+#[test]
+fn aegis_is_used_only_if_both_ends_offer_it() {
+    use uno_proto::Cipher::{Aegis, AesGcm};
+    for (offers, agreed) in [
+        ([Aegis, Aegis], Aegis),
+        ([Aegis, AesGcm], AesGcm),
+        ([AesGcm, Aegis], AesGcm),
+        ([AesGcm, AesGcm], AesGcm),
+    ] {
+        let mut setup = Setup::new(Conditions::clean(2 * MS, 1000));
+        [setup.configs[CALLER].cipher, setup.configs[LISTENER].cipher] = offers;
+        let mut pair = setup.connect(0);
+        for side in [CALLER, LISTENER] {
+            pair.transfer(side, 100_000);
+            assert_eq!(pair.stats(side).cipher, agreed);
+        }
+    }
+}

@@ -184,7 +184,7 @@ impl Listeners {
     }
 
     fn validate(&self, profile: &Profile) -> io::Result<()> {
-        profile::config(profile, &self.shared.memory, 1)
+        profile::config(profile, &self.shared, 1)
             .validate()
             .map_err(io::Error::other)
     }

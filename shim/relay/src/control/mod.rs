@@ -16,6 +16,7 @@ use mio::{Events, Interest, Poll, Registry, Token};
 use socket2::Socket;
 use uno_config::Settings;
 use uno_control::Limits;
+use uno_proto::Cipher;
 
 use crate::host::Host;
 use crate::shared::Shared;
@@ -142,7 +143,12 @@ fn start_workers(settings: &Settings) -> io::Result<Arc<Shared>> {
     };
     let pairs = (0..count).map(|_| worker::mailbox());
     let (mailboxes, inboxes): (Vec<_>, Vec<_>) = pairs.collect::<io::Result<_>>()?;
-    let shared = Arc::new(Shared::new(limits, mailboxes));
+    let cipher = if settings.aegis {
+        Cipher::fastest()
+    } else {
+        Cipher::AesGcm
+    };
+    let shared = Arc::new(Shared::new(limits, cipher, mailboxes));
     for (index, inbox) in inboxes.into_iter().enumerate() {
         let worker = Worker::new(index, Arc::clone(&shared), &inbox)?;
         std::thread::Builder::new()

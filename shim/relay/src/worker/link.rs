@@ -47,7 +47,7 @@ pub struct Link {
 impl Link {
     /// Starts a handshake.
     pub fn call(call: Box<Call>, cx: &mut Context, now: Instant) -> Result<Self, Box<Call>> {
-        let config = profile::config(&call.profile, &cx.shared.memory, 1);
+        let config = profile::config(&call.profile, &cx.shared, 1);
         let (route, greeting) = (
             call.path.route(&call.profile),
             call.local.port().to_be_bytes(),

@@ -62,7 +62,7 @@ impl Worker {
     ) -> io::Result<()> {
         let config = profile::config(
             &service.profile,
-            &self.cx.shared.memory,
+            &self.cx.shared,
             self.cx.shared.workers.len(),
         );
         let listener = Listener::new(config, Instant::now()).map_err(io::Error::other)?;
