@@ -225,7 +225,15 @@ impl Session {
                     } else {
                         tally.lost_bytes += charge(sent.size);
                         sender.on_lost(shard);
-                        if sent.time >= subflow.moved_at {
+                        let is_crowded = self.balancer.is_crowded(index, sent.time, &self.rtt);
+                        if is_crowded {
+                            self.congestion.on_overflow(now, sent.time);
+                        }
+                        let is_answered = self.congestion.has_slowed_since(sent.time);
+                        if is_answered && is_crowded {
+                            self.balancer.on_overflow(now, index, &self.rtt);
+                        }
+                        if !is_answered && sent.time >= subflow.moved_at {
                             self.balancer.on_shard_lost(index, charge(sent.size));
                         }
                     }

@@ -25,6 +25,8 @@ const WITNESSES: usize = 3;
 const TRIAL_PRICE: u32 = 10 * PROBES as u32;
 /// Enough saved for the subflows of the busiest link to be tried, moved and tried again.
 const MAX_CREDIT: u32 = 8 * TRIAL_PRICE;
+/// Less delay than this is no queue: a batch waits up to half of it behind itself.
+const LEAST_QUEUE_US: Micros = 200;
 /// PLB's rule: this many rounds in a row with over a quarter marked.
 const PLB_ROUNDS: u8 = 2;
 
@@ -46,6 +48,9 @@ pub(crate) struct Balancer {
     round_started: Micros,
     /// What trials are paid from.
     credit: u32,
+    /// The crowded subflow that the review of this ACK is to move, and when another may follow.
+    evicted: Option<usize>,
+    next_eviction: Micros,
     /// The typical one-way delay of the last round.
     usual_delay: Option<u32>,
     /// Bytes acknowledged and marked in this round, and successive congested rounds.
@@ -81,6 +86,8 @@ impl Balancer {
             rng: fastrand::Rng::with_seed(seed),
             round_started: 0,
             credit: MAX_CREDIT,
+            evicted: None,
+            next_eviction: 0,
             usual_delay: None,
             marks: (0, 0, 0),
         }
@@ -168,6 +175,22 @@ impl Balancer {
         self.credit = MAX_CREDIT.min(self.credit + 1);
     }
 
+    /// Whether a datagram sent at `time` met a queue on this subflow that another was spared.
+    pub fn is_crowded(&self, subflow: usize, time: Micros, rtt: &Rtt) -> bool {
+        let queueing = |health: &Health| health.queueing_since(time.saturating_sub(rtt.base() / 2));
+        let least = self.health.iter().filter_map(queueing).min().unwrap_or(0);
+        queueing(&self.health[subflow])
+            .is_some_and(|own| own > 2 * least + LEAST_QUEUE_US.max(rtt.host_noise()))
+    }
+
+    /// A crowded subflow has lost a shard. One such moves in each round trip, as in the paper:
+    /// all at once would only crowd other links.
+    pub fn on_overflow(&mut self, now: Micros, subflow: usize, rtt: &Rtt) {
+        if now >= self.next_eviction && self.health[subflow].state == State::InUse {
+            (self.evicted, self.next_eviction) = (Some(subflow), now + rtt.smoothed);
+        }
+    }
+
     pub fn on_shard_lost(&mut self, subflow: usize, bytes: u64) {
         self.health[subflow].withheld_bytes += bytes;
     }
@@ -230,6 +253,9 @@ impl Balancer {
     }
 
     fn review_health(&mut self, now: Micros, rtt: &Rtt, round_is_over: bool) {
+        if let Some(subflow) = self.evicted.take().filter(|_| self.used().count() > 1) {
+            self.health[subflow].state = State::Condemned;
+        }
         let in_doubt = |health: &Health| match health.state {
             State::InUse => health.seems_dead() || health.losses() >= SUSPECT_LOSSES,
             _ => health.verdict().is_some(),

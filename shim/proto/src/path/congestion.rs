@@ -10,6 +10,7 @@ use uno_cc::{
 };
 
 use super::{
+    crowding::{Crowding, Rates},
     rtt::JITTER_US,
     scout::{self, Finding, Scout},
 };
@@ -79,6 +80,7 @@ pub(crate) struct Congestion {
     is_rate_stated: bool,
     /// Present until the first burst is accounted for.
     scout: Option<Scout>,
+    crowding: Crowding,
     is_bulk: bool,
     /// Until then the controller takes the scout's rate for the line's.
     restrained_until: Option<Micros>,
@@ -92,7 +94,7 @@ pub(crate) struct Congestion {
     /// The datagrams in a batch of late.
     batch_len: u64,
     pub in_flight: u64,
-    /// What it was after the last batch.
+    /// What it was after the last batch, or at the height of the last message.
     flight_when_sent: u64,
     limit: Limit,
     /// When the pacer's schedule is empty.
@@ -129,6 +131,7 @@ impl Congestion {
             line_rate_mbps,
             is_rate_stated: route.is_rate_stated,
             scout: Some(Scout::default()),
+            crowding: Crowding::default(),
             is_bulk: false,
             restrained_until: None,
             at_ceiling_since: None,
@@ -193,7 +196,26 @@ impl Congestion {
     }
 
     pub fn pacing_rate(&self) -> u64 {
-        self.controller.pacing_rate(&self.config)
+        self.crowding.pace(self.rates())
+    }
+
+    fn rates(&self) -> Rates {
+        Rates {
+            steady: self.window() * 1_000_000 / self.latest_rtt.max(LEAST_RTT_US),
+            burst: self.controller.pacing_rate(&self.config),
+        }
+    }
+
+    /// A crowded subflow has lost a shard that was sent at this time.
+    pub fn on_overflow(&mut self, now: Micros, sent: Micros) {
+        if !self.has_slowed_since(sent) {
+            self.crowding.slow_down(now, self.latest_rtt, self.rates());
+        }
+    }
+
+    /// If so, that has answered what was lost before, and the controller need not.
+    pub fn has_slowed_since(&self, time: Micros) -> bool {
+        time < self.crowding.slowed_at
     }
 
     pub fn report(&self) -> Report {
@@ -258,7 +280,14 @@ impl Congestion {
         }
         self.batch_len = (datagrams as u64).max(self.batch_len - 1);
         self.in_flight += bytes;
-        self.flight_when_sent = self.in_flight;
+        // A resend amid a message's ACKs must not pass for the size of the message.
+        let is_amid_message =
+            self.in_flight > bytes && now <= self.busy_since + self.latest_rtt / 2;
+        self.flight_when_sent = if is_amid_message {
+            self.flight_when_sent.max(self.in_flight)
+        } else {
+            self.in_flight
+        };
         // Only time lost to a late timer is made up for, not time spent with nothing to send.
         let rate = self.pacing_rate();
         let catch_up = CATCH_UP_NS.max(CATCH_UP_BYTES * 1_000_000_000 / rate);
@@ -366,6 +395,8 @@ impl Congestion {
             limit: self.lasting_limit(now),
         };
         self.controller.on_ack(&self.config, &ack);
+        let burst = self.controller.pacing_rate(&self.config);
+        self.crowding.on_ack(now, self.latest_rtt, burst);
         self.outgrow_nominal_rate(now);
     }
 

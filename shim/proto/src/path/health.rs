@@ -48,6 +48,8 @@ pub(super) struct Health {
     pub least_delay: Option<u32>,
     /// That of the round before.
     pub earlier_delay: Option<u32>,
+    /// How far the latest delay was above those two, and when its datagram was sent.
+    queueing: (Micros, Micros),
     /// Successive rounds in which it was slower than the others.
     pub slow_rounds: u8,
     /// Successive trials that it failed.
@@ -66,6 +68,7 @@ impl Health {
             proven: false,
             least_delay: None,
             earlier_delay: None,
+            queueing: (0, 0),
             slow_rounds: 0,
             convictions: 0,
             withheld_bytes: 0,
@@ -137,6 +140,18 @@ impl Health {
         {
             self.least_delay = Some(delay);
         }
+        let above = |least| wire::distance(delay, least);
+        let above = self
+            .least_delay
+            .map(above)
+            .max(self.earlier_delay.map(above));
+        self.queueing = (above.unwrap_or(0).max(0) as Micros, sent);
+    }
+
+    /// The queue that its latest datagram met, if that was sent after `time`.
+    pub fn queueing_since(&self, time: Micros) -> Option<Micros> {
+        let (queueing, sent) = self.queueing;
+        (sent > time).then_some(queueing)
     }
 
     /// Losses among the last 16 datagrams.

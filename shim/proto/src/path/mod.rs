@@ -3,6 +3,7 @@
 pub(crate) mod arrivals;
 pub(crate) mod balance;
 pub(crate) mod congestion;
+mod crowding;
 pub(crate) mod flight;
 mod health;
 pub(crate) mod mtu;

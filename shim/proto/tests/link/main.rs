@@ -1,5 +1,6 @@
 //! Two endpoints over a virtual network, in virtual time.
 
+mod crowd;
 mod guards;
 mod network;
 mod pair;

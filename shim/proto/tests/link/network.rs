@@ -1,9 +1,11 @@
 //! One direction of a network: a bottleneck, then eight links chosen by the caller's port.
 
 use std::{
+    cell::Cell,
     cmp::Reverse,
     collections::BinaryHeap,
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+    rc::Rc,
 };
 
 use uno_proto::Ecn;
@@ -87,7 +89,34 @@ impl Datagram {
     }
 }
 
+/// The queues of the eight links, when the networks of several pairs share them.
+pub struct SharedLinks {
+    rate_mbps: u64,
+    queue_bytes: u64,
+    busy_until: [Cell<u64>; LINKS],
+}
+
+impl SharedLinks {
+    pub fn new(rate_mbps: u64, queue_bytes: u64) -> Rc<Self> {
+        Rc::new(Self {
+            rate_mbps,
+            queue_bytes,
+            busy_until: Default::default(),
+        })
+    }
+
+    /// When a datagram that reaches a link at `now` leaves it, unless the queue is full.
+    fn cross(&self, link: usize, now: u64, size: u64) -> Option<u64> {
+        let start = self.busy_until[link].get().max(now);
+        ((start - now) * self.rate_mbps / 8000 <= self.queue_bytes).then(|| {
+            self.busy_until[link].set(start + size * 8000 / self.rate_mbps);
+            self.busy_until[link].get()
+        })
+    }
+}
+
 pub struct Network {
+    pub shared: Option<Rc<SharedLinks>>,
     pub conditions: Conditions,
     rng: fastrand::Rng,
     salt: u64,
@@ -104,6 +133,7 @@ impl Network {
     pub fn new(conditions: Conditions, seed: u64) -> Self {
         let (rng, under_way) = (fastrand::Rng::with_seed(seed), BinaryHeap::new());
         Self {
+            shared: None,
             conditions,
             rng,
             salt: seed,
@@ -153,6 +183,13 @@ impl Network {
             self.burst_left = self.burst_left.saturating_sub(1);
             return;
         }
+        let crossed = (self.shared.as_ref()).map_or(Some(self.busy_until), |links| {
+            links.cross(index, self.busy_until, size as u64)
+        });
+        let Some(crossed) = crossed else {
+            self.overflows += 1;
+            return;
+        };
         for _ in 0..=u8::from(self.happens(self.conditions.duplication)) {
             let mut bytes = bytes.to_vec();
             if self.happens(self.conditions.corruption) {
@@ -163,7 +200,7 @@ impl Network {
                     bytes.truncate(at)
                 }
             }
-            let arrival = self.busy_until
+            let arrival = crossed
                 + self.conditions.delay
                 + link.extra_delay
                 + self.rng.u64(..=self.conditions.jitter);

@@ -1,0 +1,99 @@
+//! Eight connections that send at once, and fill the eight links between them.
+
+use uno_proto::{Balance, Config};
+
+use crate::{
+    network::{Conditions, LINKS, MS, SharedLinks, US},
+    pair::{CALLER, LISTENER, Pair, Setup},
+};
+
+const RTT: u64 = 20 * MS;
+const MESSAGE: u64 = 5 << 20;
+const QUEUE_BYTES: u64 = 1 << 20;
+const PERIOD: u64 = 150 * MS;
+const SEEDS: u64 = 8;
+
+fn network() -> Conditions {
+    Conditions {
+        mtu: 4096,
+        ..Conditions::clean(RTT, 10_000)
+    }
+}
+
+struct Crowd(Vec<Pair>);
+
+impl Crowd {
+    /// Two messages have opened the windows.
+    fn warm(configure: impl Fn(&mut Config), seed: u64) -> Self {
+        let mut setup = Setup::new(network()).configure(configure);
+        (setup.route.line_rate_mbps, setup.route.is_rate_stated) = (0, false);
+        let links = SharedLinks::new(network().rate_mbps.into(), QUEUE_BYTES);
+        let connect = |index| {
+            let mut pair = setup.connect(seed * LINKS as u64 + index);
+            pair.run_for(500 * MS - pair.now);
+            pair.networks[CALLER].shared = Some(links.clone());
+            pair
+        };
+        let mut crowd = Self((0..LINKS as u64).map(connect).collect());
+        crowd.burst();
+        crowd.burst();
+        crowd
+    }
+
+    /// Each sends a message. Returns the time of the slowest.
+    fn burst(&mut self) -> u64 {
+        let start = self.0[0].now;
+        self.0
+            .iter_mut()
+            .for_each(|pair| pair.ends[CALLER].goal += MESSAGE);
+        let is_waiting = |pair: &Pair| pair.ends[LISTENER].read < pair.ends[CALLER].goal;
+        while self.0.iter().any(is_waiting) {
+            assert!(self.0[0].now < start + 100 * PERIOD, "a message is stuck");
+            self.0.iter_mut().for_each(|pair| pair.run_for(50 * US));
+        }
+        let time = self.0[0].now - start;
+        self.0
+            .iter_mut()
+            .for_each(|pair| pair.run_for(PERIOD.saturating_sub(time)));
+        time
+    }
+
+    fn overflows(&self) -> u64 {
+        self.0
+            .iter()
+            .map(|pair| pair.networks[CALLER].overflows)
+            .sum()
+    }
+}
+
+#[test]
+fn bursts_that_overflowed_some_links_come_to_need_no_resend() {
+    let mut late = 0;
+    for seed in 0..SEEDS {
+        let mut crowd = Crowd::warm(|_| {}, seed);
+        assert!(crowd.overflows() > 0, "seed {seed} crowds no link");
+        late += (0..4)
+            .filter(|_| crowd.burst() > network().ideal(MESSAGE) + RTT / 2)
+            .count() as u64;
+    }
+    println!("{late} of {} bursts were late", 4 * SEEDS);
+    assert!(late <= SEEDS);
+}
+
+#[test]
+fn with_a_link_down_the_slowest_flow_is_ahead_of_spraying_and_of_no_coding() {
+    let slowest = |configure: fn(&mut Config)| {
+        let run = |seed| {
+            let mut crowd = Crowd::warm(configure, seed);
+            (crowd.0.iter_mut())
+                .for_each(|pair| pair.change(|network| network.links[0].loss = 1.0));
+            crowd.burst()
+        };
+        (0..SEEDS).map(run).sum::<u64>() as f64 / (SEEDS * MS) as f64
+    };
+    let own = slowest(|_| {});
+    let sprayed = slowest(|config| (config.balance, config.subflows) = (Balance::Spray, 32));
+    let uncoded = slowest(|config| config.parity_shards = 0);
+    println!("the slowest of eight: {own:.1} ms, sprayed {sprayed:.1}, uncoded {uncoded:.1}");
+    assert!(1.5 * own < sprayed && own < uncoded);
+}
