@@ -266,7 +266,9 @@ impl Session {
             .set_backlog(sender.written() - sender.acked());
         let width = sender.shards_per_block();
         let max_rows = if self.balancer.allows_batches() {
-            self.congestion.batch(width, self.rtt.host_noise()).min(max_segments)
+            self.congestion
+                .batch(width, self.rtt.host_noise())
+                .min(max_segments)
         } else {
             1
         };

@@ -249,7 +249,10 @@ impl Congestion {
 
     /// The most datagrams in a batch, which is also the most blocks in a stripe.
     pub fn batch(&self, shards_per_block: usize, host_noise: Micros) -> usize {
-        let by_rate = self.pacing_rate().saturating_mul(BATCH_US.max(host_noise / 2)) / 1_000_000;
+        let by_rate = self
+            .pacing_rate()
+            .saturating_mul(BATCH_US.max(host_noise / 2))
+            / 1_000_000;
         // The first stripes are short, as it only shows after them whether they begin bulk.
         let window = match &self.scout {
             Some(scout) if !scout.has_left() => self.window().min(scout::BURST_BYTES),

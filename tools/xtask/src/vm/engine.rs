@@ -34,11 +34,17 @@ impl Engine {
 /// Any oops ends the guest, and the console gets warnings and worse.
 const KERNEL_ARGUMENTS: &str = "loglevel=5 oops=panic panic=-1";
 
-/// The command that boots `guest`, with `dir` as its job directory.
+/// The command that boots `guest`, with `dir` as its job directory, and on `core` alone if given.
 ///
 /// The first terminal is the command's standard input and output. The kernel's
 /// console goes to `console` in `dir` under QEMU, and to standard error under UML.
-pub fn command(guest: &Guest, kernel: &Kernel, dir: &Path, shares: &[PathBuf]) -> Result<Command> {
+pub fn command(
+    guest: &Guest,
+    kernel: &Kernel,
+    dir: &Path,
+    shares: &[PathBuf],
+    core: Option<usize>,
+) -> Result<Command> {
     ensure!(
         guest.cpus == 1 || guest.engine == Engine::Qemu,
         "engines with virtual time have one CPU"
@@ -59,6 +65,9 @@ pub fn command(guest: &Guest, kernel: &Kernel, dir: &Path, shares: &[PathBuf]) -
             .map(|(name, share)| (name.as_str(), share.as_path())),
     );
     let mut command = kernel.sysroot.command(&mounts);
+    if let Some(core) = core {
+        command.args(["taskset", "--cpu-list", &core.to_string()]);
+    }
 
     if guest.engine == Engine::Uml {
         command.args(["env", "TMPDIR=/tmp", &kernel.image()]);

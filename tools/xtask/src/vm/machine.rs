@@ -1,5 +1,6 @@
 //! One running guest and its job directory.
 
+use super::affinity::Core;
 use super::{Engine, Guest, console, engine};
 use crate::kernel::Kernel;
 use crate::{cache, host, payload};
@@ -36,6 +37,7 @@ pub struct Machine {
     guest: Guest,
     dir: PathBuf,
     boot: Option<Command>,
+    core: Option<Core>,
     process: Option<(Child, mpsc::Sender<()>)>,
     jobs: u32,
     stop: Arc<AtomicBool>,
@@ -66,6 +68,7 @@ impl Machine {
             guest: guest.clone(),
             dir: job_dir()?,
             boot: None,
+            core: None,
             process: None,
             jobs: 0,
             stop: Arc::default(),
@@ -84,7 +87,17 @@ impl Machine {
             machine.dir.join("cwd"),
             std::env::current_dir()?.as_os_str().as_bytes(),
         )?;
-        machine.boot = Some(engine::command(guest, &kernel, &machine.dir, &shares)?);
+        if guest.engine == Engine::Uml {
+            machine.core = Core::claim()?;
+        }
+        let core = machine.core.as_ref().map(|core| core.number);
+        machine.boot = Some(engine::command(
+            guest,
+            &kernel,
+            &machine.dir,
+            &shares,
+            core,
+        )?);
         Ok(machine)
     }
 

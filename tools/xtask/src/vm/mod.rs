@@ -4,6 +4,7 @@
 //! in memory. Commands and their results pass through a shared directory, which
 //! works alike on every engine.
 
+mod affinity;
 mod console;
 mod engine;
 mod machine;
