@@ -106,6 +106,8 @@ impl Session {
             // Every shard is accounted for, so whatever the peer still lacks, it could not repair.
             sender.resend_oldest(self.shard_len());
         }
+        self.balancer
+            .condemn_drained(|index| self.subflows[index].flight.shards().next().is_none());
         self.reroute(now, condemned);
         if self.is_caller {
             let already_moved = self.moved;

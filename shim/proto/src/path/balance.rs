@@ -48,8 +48,7 @@ pub(crate) struct Balancer {
     round_started: Micros,
     /// What trials are paid from.
     credit: u32,
-    /// The crowded subflow that the review of this ACK is to move, and when another may follow.
-    evicted: Option<usize>,
+    /// When another crowded subflow may leave.
     next_eviction: Micros,
     /// The typical one-way delay of the last round.
     usual_delay: Option<u32>,
@@ -86,7 +85,7 @@ impl Balancer {
             rng: fastrand::Rng::with_seed(seed),
             round_started: 0,
             credit: MAX_CREDIT,
-            evicted: None,
+
             next_eviction: 0,
             usual_delay: None,
             marks: (0, 0, 0),
@@ -186,8 +185,20 @@ impl Balancer {
     /// A crowded subflow has lost a shard. One such moves in each round trip, as in the paper:
     /// all at once would only crowd other links.
     pub fn on_overflow(&mut self, now: Micros, subflow: usize, rtt: &Rtt) {
-        if now >= self.next_eviction && self.health[subflow].state == State::InUse {
-            (self.evicted, self.next_eviction) = (Some(subflow), now + rtt.smoothed);
+        let can_leave = self.health[subflow].state == State::InUse && self.used().count() > 1;
+        if self.mode == Balance::Uno && now >= self.next_eviction && can_leave {
+            self.health[subflow].state = State::Draining;
+            self.next_eviction = now + rtt.smoothed;
+        }
+    }
+
+    /// Lets those that are leaving move, once they have no shard under way. An earlier move would
+    /// delay the verdict on those shards, as the new path may overtake them.
+    pub fn condemn_drained(&mut self, is_drained: impl Fn(usize) -> bool) {
+        for (subflow, health) in self.health.iter_mut().enumerate() {
+            if health.state == State::Draining && is_drained(subflow) {
+                health.state = State::Condemned;
+            }
         }
     }
 
@@ -253,9 +264,6 @@ impl Balancer {
     }
 
     fn review_health(&mut self, now: Micros, rtt: &Rtt, round_is_over: bool) {
-        if let Some(subflow) = self.evicted.take().filter(|_| self.used().count() > 1) {
-            self.health[subflow].state = State::Condemned;
-        }
         let in_doubt = |health: &Health| match health.state {
             State::InUse => health.seems_dead() || health.losses() >= SUSPECT_LOSSES,
             _ => health.verdict().is_some(),

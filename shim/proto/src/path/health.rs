@@ -32,6 +32,8 @@ pub(super) enum State {
         passed: u8,
         failed: u8,
     },
+    /// Its path is crowded. It takes no more, and is condemned when its shards are accounted for.
+    Draining,
     Condemned,
 }
 
