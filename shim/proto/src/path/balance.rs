@@ -85,7 +85,6 @@ impl Balancer {
             rng: fastrand::Rng::with_seed(seed),
             round_started: 0,
             credit: MAX_CREDIT,
-
             next_eviction: 0,
             usual_delay: None,
             marks: (0, 0, 0),

@@ -2,7 +2,8 @@
 //!
 //! Parity counts against the window like data, and the controller hears
 //! of lost shards whether they were repaired or not: parity must not hide
-//! congestion. Only the losses of a faulty path are answered by leaving it instead.
+//! congestion. Only the losses of a faulty path are answered by leaving it instead,
+//! and those of a crowded one at first by slower bursts.
 
 use uno_cc::{
     Controller, Params,
@@ -247,7 +248,8 @@ impl Congestion {
         }
     }
 
-    /// The most datagrams in a batch, which is also the most blocks in a stripe.
+    /// The most datagrams in a batch, which is also the most blocks in a stripe. A pacer is
+    /// no finer than its timer, and small batches would make a busy host later still.
     pub fn batch(&self, shards_per_block: usize, host_noise: Micros) -> usize {
         let by_rate = self
             .pacing_rate()

@@ -8,7 +8,8 @@
 //! ```
 //!
 //! Suspicion is cheap, as the other subflows take over at once, so it can be
-//! quick. Only a trial, which random loss almost always passes, costs a port.
+//! quick. A port is given up only after a trial, which random loss almost always
+//! passes, or by way of `Draining` when its path has overflowed.
 
 use super::flight::{Cargo, Outcome, Sent};
 use crate::{Micros, wire};
