@@ -198,7 +198,8 @@ mod tests {
                 let mut altered = datagram;
                 altered[at] ^= 1;
                 assert_eq!(keys.open(0, 0, &mut altered), None);
-                assert_eq!(keys.open(0, 0, &mut datagram.clone()[..at]), None);
+                let mut cut = datagram;
+                assert_eq!(keys.open(0, 0, &mut cut[..at]), None);
             }
             assert_eq!(Keys::new(other, &[7; 32]).open(0, 0, &mut datagram), None);
         }
