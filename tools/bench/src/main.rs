@@ -7,6 +7,7 @@ mod carrier;
 mod codec;
 mod load;
 mod parts;
+mod steal;
 
 use anyhow::{Context, Result};
 use carrier::Carrier;
@@ -105,12 +106,14 @@ fn main() -> Result<()> {
         None if env::var_os(INSIDE).is_none() => enter_sysroot(),
         None => (Part::value_variants().iter())
             .filter(|part| cli.parts.is_empty() || cli.parts.contains(part))
-            .try_for_each(|part| match part {
-                Part::Bulk => parts::bulk(&cli.options),
-                Part::Requests => parts::requests(&cli.options),
-                Part::Connections => parts::connections(&cli.options),
-                Part::Idle => parts::idle(&cli.options),
-                Part::Codec => codec::measure(),
+            .try_for_each(|part| {
+                steal::watch(|| match part {
+                    Part::Bulk => parts::bulk(&cli.options),
+                    Part::Requests => parts::requests(&cli.options),
+                    Part::Connections => parts::connections(&cli.options),
+                    Part::Idle => parts::idle(&cli.options),
+                    Part::Codec => codec::measure(),
+                })
             }),
     }
 }
