@@ -286,9 +286,7 @@ impl Congestion {
         self.batch_len = (datagrams as u64).max(self.batch_len - 1);
         self.in_flight += bytes;
         // A resend amid a message's ACKs must not pass for the size of the message.
-        let is_amid_message =
-            self.in_flight > bytes && now <= self.busy_since + self.latest_rtt / 2;
-        self.flight_when_sent = if is_amid_message {
+        self.flight_when_sent = if self.in_flight > bytes && self.began_lately(now) {
             self.flight_when_sent.max(self.in_flight)
         } else {
             self.in_flight
@@ -350,11 +348,16 @@ impl Congestion {
         if tally.is_calm { 0 } else { tolerated }
     }
 
+    /// Whether the sender had run dry within half a round trip, as one of messages does.
+    fn began_lately(&self, now: Micros) -> bool {
+        now < self.busy_since + self.latest_rtt / 2
+    }
+
     /// A message that the pacer is still letting out, with room to spare in the window, is not
     /// held back by the network. If the controller thought so, it would pace the rest like bulk.
     fn lasting_limit(&self, now: Micros) -> Limit {
         let is_message = self.limit == Limit::Network
-            && now < self.busy_since + self.latest_rtt / 2
+            && self.began_lately(now)
             && self.in_flight < self.window() - self.window() / STRIPES_PER_WINDOW;
         if is_message {
             Limit::Application
