@@ -1,10 +1,8 @@
 //! `libuno_shim.so`: the libc hooks that hand inter-DC connections to `uno-relay`.
 //!
 //! The program keeps a real TCP socket, whose other end is the relay. Only calls
-//! that set up or name a connection are hooked. Between calls the shim has no
-//! descriptor, thread, lock or table: what it must know about a socket is written
-//! on the socket ([`tag`]), and so follows it through `dup`, `fork`, `exec` and
-//! descriptor passing.
+//! that set up or name a connection are hooked. The hooks handle the program's
+//! pointers and `errno`, and [`uno_intercept`] makes every decision.
 //!
 //! A thread may be cancelled, or jump out of a signal handler, while it blocks in
 //! `connect` or `accept`. So the hooks may unwind, nothing with a destructor is
@@ -13,21 +11,13 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 #![deny(clippy::indexing_slicing)]
 
-mod address;
-mod connect;
-mod listen;
-mod process;
-mod real;
-mod socket;
-mod tag;
-
 use std::ffi::{c_int, c_void};
 
 use libc::{sockaddr, socklen_t};
-
-use address::Output;
-use real::Errno;
-use socket::Socket;
+use uno_intercept::address::{self, Output};
+use uno_intercept::real::{self, Errno};
+use uno_intercept::socket::Socket;
+use uno_intercept::{connect, listen, process, tag};
 
 /// Runs when the library is loaded, before the program can clear its environment,
 /// enter a chroot, give up the right to read the key, or start threads.
@@ -135,17 +125,9 @@ unsafe fn accept_with(
         let (Some(listener), Some(output)) = (listener, unsafe { Output::new(peer, len) }) else {
             return native(peer, len);
         };
-        loop {
-            let (accepted, seen) = address::receive(&native)?;
-            let (Some(socket), Some(from)) = (Socket::new(accepted), seen.as_socket()) else {
-                output.write(&seen);
-                return Ok(accepted);
-            };
-            if let Some(peer) = listen::admit(listener, socket, from)? {
-                output.write(&if peer == from { seen } else { peer.into() });
-                return Ok(accepted);
-            }
-        }
+        let (accepted, from) = listen::accept(listener, &native)?;
+        output.write(&from);
+        Ok(accepted)
     })
 }
 

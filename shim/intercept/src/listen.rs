@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use libc::{SO_REUSEADDR, SOL_SOCKET};
+use libc::{SO_REUSEADDR, SOL_SOCKET, sockaddr, socklen_t};
+use socket2::SockAddr;
 use uno_control::{FallbackReason, Listen, RELAYED_TTL, Reply, Request, sys};
 
 use crate::address::{self, canonical, like};
@@ -49,7 +50,7 @@ pub fn adopt_activated() {
 }
 
 /// Whether peers could reach a socket that is bound to `address`.
-fn is_reachable(address: SocketAddr) -> bool {
+pub fn is_reachable(address: SocketAddr) -> bool {
     let ip = address.ip().to_canonical();
     address.port() != 0 && (ip.is_unspecified() || address::is_routable(ip))
 }
@@ -86,10 +87,27 @@ fn register(process: &Process, socket: Socket) {
     });
 }
 
+/// Calls `native` until it gives a connection that the program may have. Returns
+/// the new descriptor, and the address to show for it.
+pub fn accept(
+    listener: Socket,
+    native: impl Fn(*mut sockaddr, *mut socklen_t) -> Result<c_int>,
+) -> Result<(c_int, SockAddr)> {
+    loop {
+        let (accepted, seen) = address::receive(&native)?;
+        let (Some(socket), Some(from)) = (Socket::new(accepted), seen.as_socket()) else {
+            return Ok((accepted, seen));
+        };
+        if let Some(peer) = admit(listener, socket, from)? {
+            return Ok((accepted, if peer == from { seen } else { peer.into() }));
+        }
+    }
+}
+
 /// Looks at a connection that the kernel has accepted `from` somewhere, and gives
 /// the address to show. `None` means that it has been closed, and the program
 /// should get the next one.
-pub fn admit(listener: Socket, socket: Socket, from: SocketAddr) -> Result<Option<SocketAddr>> {
+fn admit(listener: Socket, socket: Socket, from: SocketAddr) -> Result<Option<SocketAddr>> {
     let (Some(process), Some(to)) = (process::get(), socket.local()) else {
         return Ok(Some(from));
     };
