@@ -20,18 +20,23 @@ use crate::socket::Socket;
 /// A request may meet a relay that is just leaving or has just died.
 const ATTEMPTS: usize = 3;
 
+/// Set under the seccomp supervisor, which does for every process what the library would do.
+pub const SUPERVISED_VARIABLE: &str = "UNO_SUPERVISED";
+
 pub struct Process {
     settings: Result<Profile, uno_config::Error>,
     starter: Starter,
 }
 
-/// `None` in two places where only `/etc/ld.so.preload` puts the shim: the relay itself, and a
-/// set-user-ID program, whose caller must not choose its relay or the files that it reads.
+/// `None` under the seccomp supervisor, and in two places where only `/etc/ld.so.preload` puts the
+/// shim: the relay itself, and a set-user-ID program, whose caller must not choose its relay or files.
 pub fn get() -> Option<&'static Process> {
     static PROCESS: OnceLock<Option<Process>> = OnceLock::new();
     let load = || {
         // SAFETY: it takes no pointer.
-        if unsafe { libc::getauxval(libc::AT_SECURE) } != 0 {
+        if unsafe { libc::getauxval(libc::AT_SECURE) } != 0
+            || std::env::var_os(SUPERVISED_VARIABLE).is_some()
+        {
             return None;
         }
         let name = std::env::args_os().next().unwrap_or_default();

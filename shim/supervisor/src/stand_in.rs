@@ -1,0 +1,84 @@
+//! The arrangement for hosts where only an ancestor may reach a process's descriptors.
+//!
+//! With `kernel.yama.ptrace_scope = 1`, as on Ubuntu, an unprivileged supervisor must be an
+//! ancestor of the program and of all that it starts. It must also outlive the command, since a
+//! daemon's first process exits. So the command's own process stays as a stand-in for the
+//! program: it passes signals down, and ends as the program does.
+//!
+//! ```text
+//! stand-in ── supervisor ── program
+//! ```
+
+use std::fs;
+use std::io::{Read, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+
+use rustix::io::Errno;
+use rustix::process::{DumpableBehavior, Pid, WaitOptions, set_dumpable_behavior, wait};
+use rustix::thread::{CapabilitySet, capabilities};
+
+use crate::sys::process::exit;
+use crate::sys::signal::{self, Set};
+
+/// Whether the supervisor has to be the program's parent.
+pub fn is_needed() -> bool {
+    let scope = fs::read_to_string("/proc/sys/kernel/yama/ptrace_scope").unwrap_or_default();
+    let may_trace_any =
+        || capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_PTRACE));
+    scope.trim() == "1" && !may_trace_any()
+}
+
+/// The stand-in's whole life. `supervisor` takes signals and gives the program's wait status.
+pub fn run(supervisor: UnixStream) -> ! {
+    // Job control stops the stand-in together with the program, so that the shell notices.
+    let passed_on = Set::all_but(&[libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU]);
+    passed_on.block();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            loop {
+                // A terminal sends its signals to the program as well.
+                if let Some(signal) = passed_on.wait_for_sent() {
+                    let _ = (&supervisor).write_all(&[signal as u8]);
+                }
+            }
+        });
+        let mut status = [0; size_of::<i32>()];
+        if (&supervisor).read_exact(&mut status).is_err() {
+            eprintln!("uno: the supervisor has been killed");
+            exit(libc::EXIT_FAILURE);
+        }
+        let status = ExitStatus::from_raw(i32::from_ne_bytes(status));
+        if let Some(signal) = status.signal() {
+            // A core file of the stand-in would replace the program's.
+            let _ = set_dumpable_behavior(DumpableBehavior::NotDumpable);
+            signal::die_of(signal);
+        }
+        exit(status.code().unwrap_or(libc::EXIT_FAILURE))
+    })
+}
+
+/// The supervisor's side. It returns when `program`, its child, has ended.
+pub fn serve(stand_in: &UnixStream, program: Pid, pidfd: &OwnedFd) {
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let (mut stand_in, mut signal) = (stand_in, [0]);
+            while stand_in.read_exact(&mut signal).is_ok() {
+                signal::send(pidfd.as_fd(), signal[0].into());
+            }
+            // The program has ended, or else the stand-in has met a signal that it cannot pass on.
+            signal::send(pidfd.as_fd(), libc::SIGKILL);
+        });
+        // Orphans among the program's descendants are reaped here too.
+        let status = loop {
+            match wait(WaitOptions::empty()) {
+                Ok(Some((child, status))) if child == program => break status.as_raw(),
+                Ok(_) | Err(Errno::INTR) => {}
+                Err(_) => exit(libc::EXIT_FAILURE),
+            }
+        };
+        let _ = (&mut &*stand_in).write_all(&status.to_ne_bytes());
+    });
+}

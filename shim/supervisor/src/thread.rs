@@ -1,0 +1,150 @@
+//! A thread of the program that is suspended in a system call.
+
+use std::ffi::c_int;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::{fs, io};
+
+use rustix::io::Errno;
+use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
+use socket2::{SockAddr, SockAddrStorage};
+
+use crate::status::Status;
+use crate::sys::memory;
+use crate::sys::seccomp::Listener;
+use crate::sys::socket::{Address, Copied, bytes_of};
+
+/// Since Linux 6.9, a pidfd can stand for one thread.
+const PIDFD_THREAD: PidfdFlags = PidfdFlags::from_bits_retain(libc::PIDFD_THREAD);
+
+pub struct Thread<'a> {
+    listener: &'a Listener,
+    call: u64,
+    id: Pid,
+    /// Readable once the thread, or on older kernels its process, has ended.
+    pub pidfd: OwnedFd,
+    is_own_pidfd: bool,
+}
+
+/// Where the program wants an address, as `accept` and `getpeername` take it.
+pub struct AddressOutput {
+    to: u64,
+    len_at: u64,
+    room: usize,
+}
+
+fn status_of(id: i32) -> io::Result<Status> {
+    Status::parse(&fs::read(format!("/proc/{id}/status"))?).ok_or(io::ErrorKind::InvalidData.into())
+}
+
+impl<'a> Thread<'a> {
+    pub fn new(listener: &'a Listener, call: &libc::seccomp_notif) -> io::Result<Self> {
+        let id = Pid::from_raw(call.pid as i32).ok_or(Errno::SRCH)?;
+        let (pidfd, is_own_pidfd) = match pidfd_open(id, PIDFD_THREAD) {
+            Err(Errno::INVAL) => {
+                let process = Pid::from_raw(status_of(id.as_raw_pid())?.process);
+                let pidfd = pidfd_open(process.ok_or(Errno::SRCH)?, PidfdFlags::empty())?;
+                (pidfd, false)
+            }
+            opened => (opened?, true),
+        };
+        let thread = Self {
+            listener,
+            call: call.id,
+            id,
+            pidfd,
+            is_own_pidfd,
+        };
+        thread.ensure_waiting().map(|()| thread)
+    }
+
+    /// Fails once the thread has been killed, after which its ID may be another's.
+    pub fn ensure_waiting(&self) -> io::Result<()> {
+        let is_waiting = self.listener.is_waiting(self.call);
+        Ok(is_waiting.then_some(()).ok_or(Errno::SRCH)?)
+    }
+
+    pub fn copy_descriptor(&self, fd: c_int) -> io::Result<Copied> {
+        let copy = pidfd_getfd(&self.pidfd, fd, PidfdGetfdFlags::empty())?;
+        Ok(Copied::new(copy).ok_or(Errno::BADF)?)
+    }
+
+    /// Moves `fd` to the program, and returns its number there.
+    pub fn give_descriptor(&self, fd: OwnedFd, cloexec: bool) -> io::Result<c_int> {
+        self.listener.add_descriptor(self.call, fd.as_fd(), cloexec)
+    }
+
+    /// Whether the program has used up its descriptors. False if that cannot be found out.
+    pub fn is_at_descriptor_limit(&self) -> bool {
+        let Some(limit) = crate::sys::process::descriptor_limit(self.id) else {
+            return false;
+        };
+        let count_open = || {
+            let entries = fs::read_dir(format!("/proc/{}/fd", self.proc_id())).ok()?;
+            let numbers = entries.filter_map(|fd| fd.ok()?.file_name().to_str()?.parse().ok());
+            Some(numbers.filter(|&fd: &c_int| fd < limit).count())
+        };
+        // The last number is nearly always free, which spares the count.
+        self.copy_descriptor(limit - 1).is_ok() && count_open() == Some(limit as usize)
+    }
+
+    /// The thread's ID under `/proc`, which may belong to an outer PID namespace.
+    fn proc_id(&self) -> i32 {
+        let from_pidfd = || {
+            let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", self.pidfd.as_raw_fd()));
+            let info = info.ok()?;
+            let id = info.lines().find_map(|line| line.strip_prefix("Pid:"))?;
+            id.trim().parse().ok()
+        };
+        let id = self.is_own_pidfd.then(from_pidfd).flatten();
+        id.unwrap_or(self.id.as_raw_pid())
+    }
+
+    pub fn status(&self) -> io::Result<Status> {
+        status_of(self.proc_id())
+    }
+
+    /// Whether a signal would have interrupted the call by now, had the kernel carried it out.
+    ///
+    /// The kernel wakes the one thread that it has chosen for a signal. A suspended thread then
+    /// goes back to sleep in state D, where only a fatal signal reaches it. When another thread
+    /// takes a stop signal, this one is woken with nothing pending, and the process shows as T.
+    pub fn is_signalled(&self) -> bool {
+        self.status().is_ok_and(|status| {
+            let is_stopping = || status_of(status.process).is_ok_and(|main| main.state == 'T');
+            status.state == 'D' && (status.deliverable_signals != 0 || is_stopping())
+        })
+    }
+
+    /// The address that the program passed, if it is an IPv4 or IPv6 one.
+    pub fn read_address(&self, from: u64, len: c_int) -> io::Result<Option<Address>> {
+        if !(0..=size_of::<SockAddrStorage>() as c_int).contains(&len) {
+            return Ok(None);
+        }
+        let mut bytes = vec![0; len as usize];
+        memory::read(self.id, from, &mut bytes)?;
+        Ok(Address::new(bytes))
+    }
+
+    pub fn read_int(&self, from: u64) -> io::Result<c_int> {
+        let mut bytes = [0; size_of::<c_int>()];
+        memory::read(self.id, from, &mut bytes)?;
+        Ok(c_int::from_ne_bytes(bytes))
+    }
+
+    pub fn write_int(&self, to: u64, value: c_int) -> io::Result<()> {
+        self.ensure_waiting()?;
+        memory::write(self.id, to, &value.to_ne_bytes())
+    }
+
+    pub fn address_output(&self, to: u64, len_at: u64) -> io::Result<AddressOutput> {
+        let room = usize::try_from(self.read_int(len_at)?).map_err(|_| Errno::INVAL)?;
+        Ok(AddressOutput { to, len_at, room })
+    }
+
+    /// Stores as much as fits, and the whole length, as the kernel does.
+    pub fn write_address(&self, output: &AddressOutput, address: &SockAddr) -> io::Result<()> {
+        let bytes = bytes_of(address);
+        self.write_int(output.len_at, bytes.len() as c_int)?;
+        memory::write(self.id, output.to, &bytes[..bytes.len().min(output.room)])
+    }
+}
