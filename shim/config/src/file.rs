@@ -8,7 +8,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 use uno_units::{format_size, format_time};
 
-use crate::{Balance, Draft, Settings, absolute, parse_line_rate};
+use crate::{Balance, Draft, Settings, absolute, parse_line_rate, pasted};
 
 /// Stores a value, or says what is wrong with it.
 type Setter = fn(&mut Settings, &DeValue) -> Result<(), String>;
@@ -16,7 +16,7 @@ type Setter = fn(&mut Settings, &DeValue) -> Result<(), String>;
 /// Every key but `peers`, whose errors each have a line of their own.
 const KEYS: &[(&str, Setter)] = &[
     ("line_rate", |s, v| {
-        parse_line_rate(quantity(v, "10gbit")?).map(|rate| s.line_rate_mbps = rate)
+        parse_line_rate(&quantity(v, "10gbit")?).map(|rate| s.line_rate_mbps = rate)
     }),
     ("intra_rtt", |s, v| {
         time(v, Duration::from_micros(1)..=Duration::from_secs(1))
@@ -37,7 +37,7 @@ const KEYS: &[(&str, Setter)] = &[
     ("balance", |s, v| {
         let known = Balance::ALL
             .into_iter()
-            .find(|b| Some(b.name()) == v.as_str());
+            .find(|b| Some(b.name()) == word(v).as_deref());
         let why = || format!("it must be one of {:?}", Balance::ALL.map(Balance::name));
         known.map(|balance| s.balance = balance).ok_or_else(why)
     }),
@@ -78,6 +78,9 @@ const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(10)..=DAY;
 /// Applies whatever is legible in `text`, and notes the rest in file order.
 pub(crate) fn apply(draft: &mut Draft, path: &Path, text: &str) {
     draft.settings.config_file = Some(absolute(path));
+    // Valid TOML is read exactly as it stands.
+    let cleaned = DeTable::parse(text).is_err().then(|| pasted::toml(text));
+    let text = cleaned.as_deref().unwrap_or(text);
     let (table, syntax_errors) = DeTable::parse_recoverable(text);
     // Later syntax errors are mostly echoes of the first.
     let syntax_error = syntax_errors
@@ -143,8 +146,6 @@ fn explain_syntax(text: &str, at: usize, message: &str) -> String {
     let message = message.replace('\n', "; ");
     let hint = if line.contains(['“', '”', '‘', '’']) {
         "; use straight quotes"
-    } else if line.contains('\u{a0}') {
-        "; the line has a no-break space"
     } else if line.contains('=') && !line.contains(['"', '\'']) {
         "; prefixes, paths and values with a unit need quotes"
     } else {
@@ -197,6 +198,11 @@ fn key_path(settings: &Settings, value: &DeValue) -> Result<PathBuf, String> {
     Ok(directory.unwrap_or(Path::new("")).join(path))
 }
 
+/// A string that is not a path, so that odd spaces in it cannot be meant.
+fn word(value: &DeValue) -> Option<String> {
+    (value.as_str()).map(|text| pasted::plain_spaces(text).trim().to_owned())
+}
+
 fn switch(value: &DeValue) -> Result<bool, String> {
     (value.as_bool()).ok_or_else(|| "it must be true or false, unquoted".to_owned())
 }
@@ -207,8 +213,7 @@ where
 {
     let number = match value {
         DeValue::Integer(number) => u64::from_str_radix(number.as_str(), number.radix()).ok(),
-        DeValue::String(text) => text.trim().parse().ok(),
-        _ => None,
+        _ => word(value).and_then(|text| text.parse().ok()),
     };
     let (least, most) = (range.start(), range.end());
     number
@@ -218,20 +223,19 @@ where
 }
 
 /// Insists on a unit: to `tc`, a timeout of `30` would be microseconds.
-fn quantity<'a>(value: &'a DeValue, example: &str) -> Result<&'a str, String> {
-    value
-        .as_str()
-        .filter(|text| text.trim().parse::<f64>().is_err())
+fn quantity(value: &DeValue, example: &str) -> Result<String, String> {
+    word(value)
+        .filter(|text| text.parse::<f64>().is_err())
         .ok_or_else(|| format!("write it with a unit and in quotes, like \"{example}\""))
 }
 
 fn time(value: &DeValue, range: RangeInclusive<Duration>) -> Result<Duration, String> {
-    let time = uno_units::parse_time(quantity(value, "500ms")?);
+    let time = uno_units::parse_time(&quantity(value, "500ms")?);
     within(time, range, format_time)
 }
 
 fn size(value: &DeValue, range: RangeInclusive<u64>) -> Result<u64, String> {
-    let bytes = uno_units::parse_size(quantity(value, "512MiB")?);
+    let bytes = uno_units::parse_size(&quantity(value, "512MiB")?);
     within(bytes, range, format_size)
 }
 

@@ -1,10 +1,16 @@
-//! The key file: 64 hexadecimal digits, and any `#` comments.
+//! The key file: keys of 64 hexadecimal digits each, and any `#` comments.
 
 use std::fmt;
 use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+
+use crate::pasted;
+
+/// A listener tries every key on a hello, so their number bounds what a hello can cost.
+const MAX_KEYS: usize = 16;
+const DIGITS: usize = 64;
 
 /// A pre-shared key. `Debug` does not show it.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -18,10 +24,17 @@ impl Key {
         Ok(Self(bytes))
     }
 
-    /// Reads a key file. An error names the file and never quotes it.
+    /// Reads a key file, and returns its first key. An error names the file and never quotes it.
     pub fn read(path: &Path) -> io::Result<Self> {
+        let first = Self::read_all(path)?.into_iter().next();
+        first.ok_or_else(|| io::ErrorKind::InvalidData.into())
+    }
+
+    /// Like [`Key::read`], but returns every key in the file's order. There is at least one.
+    pub fn read_all(path: &Path) -> io::Result<Vec<Self>> {
+        let invalid = |why| io::Error::new(io::ErrorKind::InvalidData, why);
         crate::text::read(path)
-            .and_then(|text| Self::parse(&text))
+            .and_then(|text| Self::parse(&text).map_err(invalid))
             .map_err(|error| about(path, &error))
     }
 
@@ -45,18 +58,36 @@ impl Key {
         hex::encode(self.0)
     }
 
-    fn parse(text: &str) -> io::Result<Self> {
-        let digits: String = text
-            .lines()
-            .filter_map(|line| line.split('#').next())
-            .flat_map(str::split_whitespace)
-            .collect();
-        let mut bytes = [0; 32];
-        hex::decode_to_slice(digits, &mut bytes).map_err(|_| {
-            let why = "it must hold 64 hexadecimal digits; make one with `uno keygen`";
-            io::Error::new(io::ErrorKind::InvalidData, why)
-        })?;
-        Ok(Self(bytes))
+    /// White space may divide a key anywhere, and must follow it. A key that has lost or gained
+    /// a digit is therefore an error, and never shifts the keys after it.
+    fn parse(text: &str) -> Result<Vec<Self>, String> {
+        const RULE: &str =
+            "it must hold 64 hexadecimal digits for each key; make one with `uno keygen`";
+        let refuse = |line: usize| format!("line {}: {RULE}", line + 1);
+        let (mut keys, mut digits, mut first_line) = (Vec::new(), String::new(), 0);
+        for (index, line) in pasted::plain_spaces(text).lines().enumerate() {
+            let before_comment = line.split('#').next().unwrap_or_default();
+            for word in before_comment.split_whitespace() {
+                if digits.is_empty() {
+                    first_line = index;
+                }
+                digits.push_str(word);
+                if digits.len() >= DIGITS {
+                    let mut bytes = [0; 32];
+                    hex::decode_to_slice(&digits, &mut bytes).map_err(|_| refuse(first_line))?;
+                    keys.push(Self(bytes));
+                    digits.clear();
+                }
+            }
+        }
+        match keys.len() {
+            _ if !digits.is_empty() => Err(refuse(first_line)),
+            0 => Err(RULE.to_owned()),
+            1..=MAX_KEYS => Ok(keys),
+            count => Err(format!(
+                "it holds {count} keys, and at most {MAX_KEYS} are allowed"
+            )),
+        }
     }
 }
 

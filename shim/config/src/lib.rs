@@ -9,6 +9,7 @@
 
 mod file;
 mod key;
+mod pasted;
 mod peers;
 mod text;
 
@@ -65,8 +66,10 @@ pub struct Settings {
     pub intra_rtt_us: Option<u32>,
     /// Where [`Settings::key`] came from, as an absolute path.
     pub key_file: Option<PathBuf>,
-    /// The pre-shared key. It is present whenever a key file is named.
+    /// The key file's first key, which is used to call. It is present whenever a file is named.
     pub key: Option<Key>,
+    /// The key file's other keys, which callers may use too.
+    pub other_keys: Vec<Key>,
     /// Data shards in a block, 1 to 32.
     pub data_shards: u8,
     /// Parity shards in a block, 0 to 8.
@@ -106,6 +109,7 @@ impl Default for Settings {
             intra_rtt_us: None,
             key_file: None,
             key: None,
+            other_keys: Vec::new(),
             // The paper's block and its number of subflows.
             data_shards: 8,
             parity_shards: 2,
@@ -241,8 +245,11 @@ impl Draft {
     fn finish(mut self) -> Result<Settings, Error> {
         if let Some(path) = &self.settings.key_file {
             self.settings.fallback = false;
-            match Key::read(path) {
-                Ok(key) => self.settings.key = Some(key),
+            match Key::read_all(path).map(Vec::into_iter) {
+                Ok(mut keys) => {
+                    self.settings.key = keys.next();
+                    self.settings.other_keys = keys.collect();
+                }
                 Err(error) => self.problems.push(error.to_string()),
             }
         }
@@ -263,7 +270,9 @@ pub fn parse_line_rate(text: &str) -> Result<Option<u32>, String> {
     /// 10 Tb/s: beyond any port, so more is a slip of the unit.
     const MAX_MBPS: u32 = 10_000_000;
 
-    if text.trim().eq_ignore_ascii_case("auto") {
+    let text = pasted::plain_spaces(text);
+    let text = pasted::unquoted(text.trim());
+    if text.eq_ignore_ascii_case("auto") {
         return Ok(None);
     }
     let bits = uno_units::parse_rate(text).map_err(|error| error.to_string())?;

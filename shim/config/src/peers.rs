@@ -6,6 +6,8 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
+use crate::pasted;
+
 /// Bits before the IPv4 address in an IPv4-mapped IPv6 address.
 const MAPPED_PREFIX_LEN: u8 = 96;
 
@@ -32,7 +34,9 @@ impl Peers {
 
     /// Adds each good prefix of `list` and says what is wrong with the others.
     pub(crate) fn add_list(&mut self, list: &str) -> Vec<String> {
-        list.split(|c: char| c == ',' || c == ';' || c.is_whitespace())
+        pasted::plain_spaces(list)
+            .split(|c: char| c == ',' || c == ';' || c.is_whitespace())
+            .map(pasted::unquoted)
             .filter(|word| !word.is_empty())
             .filter_map(|word| parse_prefix(word).map(|net| self.0.push(net)).err())
             .collect()

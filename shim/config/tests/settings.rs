@@ -58,6 +58,78 @@ fn a_file_means_the_same_however_it_was_saved() {
 }
 
 #[test]
+fn a_pasted_line_is_read_as_the_clean_line() {
+    let clean =
+        parse("peers = ['10.2.0.0/16', '::/0']\nline_rate = '1 gbit'\nsubflows = 4").unwrap();
+    for pasted in [
+        "peers = [“10.2.0.0/16”, ‘::/0’] # Bob’s\nline_rate = „1 gbit“\nsubflows = 4",
+        "peers = [\"10.2.0.0/16”,\n”::/0\"]\n“line_rate” = «\u{202f}1 gbit\u{202f}»\nsubflows = 4",
+        "peers\u{a0}=\u{a0}'10.2.0.0/16\u{a0}::/0'\n\u{a0}\nline_rate='1\u{a0}gbit'\n\u{3000}subflows=4\u{a0}",
+        "peers = '10.2.0.0/\u{200b}16,::/0'\n\u{feff}line_\u{ad}rate = '1gbit\u{200e}'\nsubflows = 4\u{200b}",
+    ] {
+        assert_eq!(parse(pasted).as_ref(), Ok(&clean), "{pasted}");
+    }
+    let directory = tempfile::tempdir().unwrap();
+    let variables = [
+        ("UNO_PEERS", "“10.2.0.0/16,::/0”"),
+        ("UNO_LINE_RATE", "‘1gbit’"),
+    ];
+    let settings = load(directory.path(), "", &variables).unwrap();
+    assert_eq!(
+        (settings.peers, settings.line_rate_mbps),
+        (clean.peers, clean.line_rate_mbps)
+    );
+}
+
+#[test]
+fn a_path_keeps_its_curly_quotes_and_odd_spaces() {
+    const NAME: &str = "o’neil’s\u{a0}“key” #1";
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join(NAME);
+    Key::generate().unwrap().write(&path).unwrap();
+    for file in [
+        format!("key_file = \"{NAME}\""),
+        format!("key_file\u{a0}= '{NAME}'"),
+        format!("key_file = ‘{NAME}’"),
+    ] {
+        let settings = load(directory.path(), &file, &[]).unwrap();
+        assert_eq!(settings.key_file.as_ref(), Some(&path), "{file}");
+    }
+}
+
+#[test]
+fn a_key_file_may_hold_several_keys_but_no_part_of_one() {
+    let directory = tempfile::tempdir().unwrap();
+    let read = |text: String| {
+        fs::write(directory.path().join("key"), text).unwrap();
+        let settings =
+            load(directory.path(), "key_file = 'key'", &[]).map_err(|e| e.to_string())?;
+        let keys = settings.key.into_iter().chain(settings.other_keys);
+        Ok::<Vec<u8>, String>(keys.map(|key| key.0[0]).collect())
+    };
+    let [a, b, half] = ["aa".repeat(32), "bb".repeat(32), "cc".repeat(16)];
+    assert_eq!(read(format!("{half}\n{half}")), Ok(vec![0xcc]));
+    assert_eq!(
+        read(format!(
+            "{b} # new\n\n\u{feff}{a}\u{a0}\n{half} {half}\u{200b}\n"
+        )),
+        Ok(vec![0xbb, 0xaa, 0xcc])
+    );
+    for (text, expected) in [
+        (format!("{a}{b}"), "line 1: it must hold 64"),
+        (format!("{a}\n{half}"), "line 2: it must hold 64"),
+        (format!("\n{half}\n{a}\n{half}"), "line 2: it must hold 64"),
+        (format!("{a}\n").repeat(17), "at most 16"),
+    ] {
+        let message = read(text).unwrap_err();
+        assert!(
+            message.contains(expected) && !message.contains(&half),
+            "{message}"
+        );
+    }
+}
+
+#[test]
 fn a_mistake_is_named_with_its_line() {
     for (text, expected) in [
         (
@@ -71,7 +143,7 @@ fn a_mistake_is_named_with_its_line() {
         ),
         ("peers = '10.0.0.0/33'", "length must be 0 to 32"),
         ("\n\nline_rate = 10gbit", "line 3: "),
-        ("line_rate = “10gbit”", "straight quotes"),
+        ("line_rate = “10gbit", "straight quotes"),
         ("peer_timeout = 30", "with a unit"),
         ("peer_timeout = '5s'", "half of peer_timeout (5s)"),
         ("data_shards = 264", "from 1 to 32"),

@@ -89,7 +89,7 @@ impl Client {
 
     /// Sends a request and waits for its reply. [`Reply::Error`] becomes an error.
     pub fn ask(&self, request: &Request) -> io::Result<Reply> {
-        let mut bytes = frame::encode(request)?;
+        let mut bytes = crate::extension::encode(request)?;
         while !bytes.is_empty() {
             let sent =
                 self.patiently(|socket| socket.send_with_flags(&bytes, libc::MSG_NOSIGNAL))?;

@@ -11,13 +11,16 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod client;
+pub mod extension;
 pub mod frame;
+mod key_file;
 mod message;
 pub mod start;
 mod status;
 pub mod sys;
 
 pub use client::{Client, Lease, relay_users, socket_address};
+pub use key_file::KeyFile;
 pub use message::{Listen, Outcome, Pending, Profile, Reply, Request};
 pub use start::Starter;
 pub use status::{

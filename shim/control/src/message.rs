@@ -7,7 +7,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use uno_config::{Balance, Peers, Settings};
 
-use crate::{FallbackReason, Status};
+use crate::extension::Extension;
+use crate::{FallbackReason, KeyFile, Status};
 
 /// The settings of one program. They travel with its requests, since programs
 /// with different peers and keys share a relay. The fields are [`Settings`]'s.
@@ -29,6 +30,9 @@ pub struct Profile {
     pub keep_alive: Duration,
     pub peer_timeout: Duration,
     pub handshakes_per_second: u32,
+    /// It travels after the message; see [`crate::extension`].
+    #[serde(skip)]
+    pub extension: Extension,
 }
 
 impl From<&Settings> for Profile {
@@ -48,6 +52,9 @@ impl From<&Settings> for Profile {
             keep_alive: settings.keep_alive,
             peer_timeout: settings.peer_timeout,
             handshakes_per_second: settings.handshakes_per_second,
+            extension: Extension {
+                key_file: KeyFile::of(settings),
+            },
         }
     }
 }

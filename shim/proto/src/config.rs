@@ -31,11 +31,17 @@ pub enum Balance {
     Plb,
 }
 
+/// Gives the keys that are valid now.
+pub type KeySource = Arc<dyn Fn() -> Vec<[u8; 32]> + Send + Sync>;
+
 /// What the connections of one caller or listener share.
 #[derive(Clone)]
 pub struct Config {
     /// The pre-shared key. Both ends have the same one, or neither has any.
     pub key: Option<[u8; 32]>,
+    /// Where keys are rotated, this is asked at each handshake, and its answer replaces
+    /// [`Config::key`]. A caller uses the first key, and a listener accepts any.
+    pub current_keys: Option<KeySource>,
     /// The cipher to offer. Ends that offer different ones use AES-GCM.
     pub cipher: Cipher,
     /// Data shards in a full block that this end sends.
@@ -70,6 +76,7 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             key: None,
+            current_keys: None,
             cipher: Cipher::fastest(),
             // The paper's code, and a subflow for each shard of a block.
             data_shards: 8,
@@ -94,6 +101,12 @@ impl Default for Config {
 }
 
 impl Config {
+    /// The keys for a handshake that begins now. There are none without [`Config::key`].
+    pub(crate) fn keys(&self) -> Vec<[u8; 32]> {
+        let current = self.key.and(self.current_keys.as_ref()).map(|keys| keys());
+        (current.filter(|keys| !keys.is_empty())).unwrap_or_else(|| self.key.into_iter().collect())
+    }
+
     /// Checks every setting against its range.
     pub fn validate(&self) -> Result<(), ConfigError> {
         const DAY_MS: u64 = 86_400_000;

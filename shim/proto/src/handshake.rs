@@ -115,12 +115,12 @@ impl Agreement {
 }
 
 fn noise(
-    config: &Config,
+    key: Option<&[u8; 32]>,
     id: ConnectionId,
     is_caller: bool,
 ) -> Result<snow::HandshakeState, snow::Error> {
     let prologue = [b"UnoRC", &[clear::VERSION][..], &id.0.to_be_bytes()].concat();
-    let builder = match &config.key {
+    let builder = match key {
         Some(key) => snow::Builder::new("Noise_NNpsk0_25519_AESGCM_SHA256".parse()?).psk(0, key)?,
         None => snow::Builder::new("Noise_NN_25519_AESGCM_SHA256".parse()?),
     }
@@ -145,16 +145,17 @@ pub(crate) fn answer(
     terms: Terms,
     hello: &[u8],
 ) -> Result<(Vec<u8>, Agreement, Vec<u8>), Reason> {
-    let mut noise = noise(config, id, false).map_err(|_| Reason::Protocol)?;
     let mut payload = [0; clear::MAX_LEN];
-    let unreadable = if config.key.is_some() {
-        Reason::KeyMismatch
-    } else {
-        Reason::Protocol
+    // A wrong key fails on the hello's tag, before any key exchange.
+    let mut read_with = |key: Option<&[u8; 32]>| {
+        let mut noise = noise(key, id, false).ok()?;
+        let len = noise.read_message(hello, &mut payload).ok()?;
+        Some((noise, len))
     };
-    let len = noise
-        .read_message(hello, &mut payload)
-        .map_err(|_| unreadable)?;
+    let (mut noise, len) = match &config.keys()[..] {
+        [] => read_with(None).ok_or(Reason::Protocol),
+        keys => (keys.iter().map(Some).find_map(read_with)).ok_or(Reason::KeyMismatch),
+    }?;
     let mut reader = Reader(&payload[..len]);
     let peer = Terms::decode(&mut reader).ok_or(Reason::Protocol)?;
     let greeting = (reader.u8().map(usize::from))
@@ -212,7 +213,8 @@ impl Dialer {
             .put(&[greeting.len() as u8])
             .put(greeting)
             .put(&[options(config.cipher)]);
-        let mut noise = noise(config, id, true).expect("snow is built with these algorithms");
+        let mut noise =
+            noise(config.keys().first(), id, true).expect("snow is built with these algorithms");
         let message = write_message(&mut noise, &payload).expect("the first message fits");
         let mut dialer = Self {
             noise,

@@ -30,7 +30,7 @@ mod stats;
 mod stream;
 mod wire;
 
-pub use config::{Balance, Config, ConfigError, MAX_GREETING_LEN, MAX_SUBFLOWS, Route};
+pub use config::{Balance, Config, ConfigError, KeySource, MAX_GREETING_LEN, MAX_SUBFLOWS, Route};
 pub use connection::{Connection, Ecn, Event, MAX_TRANSMIT_LEN, ReadState, Transmit};
 pub use error::{Error, Reason};
 pub use listener::{Incoming, Listener};

@@ -14,6 +14,7 @@ mod control;
 mod hold;
 mod host;
 mod keeper;
+mod keys;
 mod ledger;
 mod profile;
 mod shared;

@@ -31,6 +31,10 @@ pub fn config(profile: &Profile, relay: &Shared, workers: usize) -> Arc<Config> 
     if let Some(intra_rtt_us) = profile.intra_rtt_us {
         config.cc.intra_rtt_us = intra_rtt_us;
     }
+    if let (Some(first), Some(file)) = (profile.key, profile.extension.key_file.clone()) {
+        let files = Arc::clone(&relay.key_files);
+        config.current_keys = Some(Arc::new(move || files.current(&file, first)));
+    }
     Arc::new(config)
 }
 

@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use uno_control::{Limits, Outcome};
 use uno_proto::{Cipher, MemoryBudget};
 
+use crate::keys::KeyFiles;
 use crate::ledger::{Ledger, Recent};
 use crate::worker::Mailbox;
 
@@ -16,6 +17,7 @@ pub struct Shared {
     pub memory: Arc<MemoryBudget>,
     /// The cipher that this relay offers.
     pub cipher: Cipher,
+    pub key_files: Arc<KeyFiles>,
     pub workers: Vec<Mailbox>,
     pub ledger: Mutex<Ledger>,
     pub verdicts: Mutex<Verdicts>,
@@ -36,6 +38,7 @@ impl Shared {
             limits,
             memory: MemoryBudget::new(for_growth.try_into().unwrap_or(usize::MAX)),
             cipher,
+            key_files: Arc::default(),
             workers,
             ledger: Mutex::new(Ledger::new()),
             verdicts: Mutex::new(Verdicts {

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use mio::{Interest, Token};
 use slab::Slab;
 use socket2::Socket;
-use uno_control::frame;
 use uno_control::sys::{peer_user, user};
+use uno_control::{extension, frame};
 
 use super::Relay;
 use crate::sys;
@@ -129,7 +129,7 @@ impl Client {
                     .send_with_flags(&self.output, libc::MSG_NOSIGNAL)?;
                 self.output.drain(..sent);
             }
-            if let Some(request) = frame::decode(&mut self.input, max_len)? {
+            if let Some(request) = extension::decode(&mut self.input, max_len)? {
                 self.output = frame::encode(&relay.answer(request, self.rank, key))?;
                 if is_stranger {
                     // One question each, so that a stream of them cannot hold this thread.

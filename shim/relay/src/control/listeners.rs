@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use socket2::Socket;
-use uno_control::{FallbackReason, Listen, ListenerStatus, Profile, frame};
+use uno_control::{FallbackReason, Listen, ListenerStatus, Profile, extension};
 
 use crate::shared::{Shared, lock};
 use crate::sys::netlink::TcpTable;
@@ -79,7 +79,7 @@ impl Listeners {
             file.rewind()?;
             file.read_to_end(&mut bytes)?;
         }
-        let saved: Option<Vec<Listen>> = frame::decode(&mut bytes, usize::MAX).unwrap_or(None);
+        let saved: Option<Vec<Listen>> = extension::decode(&mut bytes, usize::MAX).unwrap_or(None);
         let restore = |listen| Registration {
             listen,
             trusted_until: now,
@@ -379,11 +379,11 @@ impl Listeners {
     /// An empty file tells the keeper that no listener needs a new relay.
     fn save(&self) {
         let Some(file) = &self.state_file else { return };
-        let listens: Vec<_> = self.listens().collect();
+        let listens: Vec<_> = self.listens().cloned().collect();
         let bytes = if listens.is_empty() {
             Ok(Vec::new())
         } else {
-            frame::encode(&listens)
+            extension::encode(&listens)
         };
         let write = |bytes: Vec<u8>| {
             file.write_all_at(&bytes, 0)
