@@ -341,6 +341,14 @@ impl Connection {
         }
     }
 
+    /// Takes the path MTU that the host has learnt from ICMP, which on IPv4 may be below 1280.
+    pub fn handle_path_mtu(&mut self, now: Instant, mtu: u16) {
+        let now = self.tick(now);
+        if let Some(session) = &mut self.session {
+            session.mtu.on_reported(now, mtu);
+        }
+    }
+
     fn doubt(&mut self, now: Micros) {
         if let (Phase::Open, Some(session), None) =
             (&self.phase, &mut self.session, self.doubt_until)

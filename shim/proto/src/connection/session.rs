@@ -319,8 +319,11 @@ impl Session {
             + self.peer_timeout
     }
 
+    /// The caller pings whatever it hears: light traffic uses too few of the subflows to
+    /// keep a stateful firewall from forgetting the others.
     fn keep_alive_at(&self) -> Micros {
-        self.last_heard.max(self.last_keep_alive) + self.keep_alive
+        let heard = if self.is_caller { 0 } else { self.last_heard };
+        heard.max(self.last_keep_alive) + self.keep_alive
     }
 
     pub fn next_timer(&self) -> Micros {

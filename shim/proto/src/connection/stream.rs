@@ -53,6 +53,16 @@ impl Connection {
         self.sender.written() - self.sender.acked()
     }
 
+    /// Whether this direction is finished, and the peer has acknowledged all of it.
+    pub fn is_delivered(&self) -> bool {
+        self.sender.is_complete()
+    }
+
+    /// Whether the peer's direction is finished and has arrived, read or not.
+    pub fn has_peer_finished(&self) -> bool {
+        (self.session.as_ref()).is_some_and(|session| session.receiver.is_complete())
+    }
+
     fn receiver(&mut self) -> Option<&mut Receiver> {
         let receiver = &mut self.session.as_mut()?.receiver;
         receiver.repair();

@@ -160,7 +160,8 @@ impl Session {
             ..status
         };
         self.finish_announced |= status.eliciting && status.final_len.is_some();
-        let room = (self.frame_room(MIN_MTU) - Status::MAX_LEN) / self.subflows.len();
+        let size = self.mtu.current.min(MIN_MTU);
+        let room = (self.frame_room(size) - Status::MAX_LEN) / self.subflows.len();
         let stale = now.saturating_sub(GAP_LIFETIME_TIMEOUTS * self.rtt.timeout());
         let condemned = if self.is_caller {
             0

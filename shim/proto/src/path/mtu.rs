@@ -12,6 +12,8 @@ const COMMON: [u16; 2] = [1500, 4096];
 const RETRY_US: Micros = 60_000_000;
 /// Large datagrams lost in a row, over three timeouts, that mean the MTU has shrunk.
 const BLACK_HOLE_LOSSES: u32 = 6;
+/// The least path MTU that Linux accepts from ICMP. An ACK for 32 subflows still fits.
+const LEAST_REPORTED_MTU: u16 = 552;
 
 struct Probe {
     size: u16,
@@ -63,6 +65,15 @@ impl Mtu {
         let probe = self.probe.as_mut()?;
         probe.unsent = probe.unsent.checked_sub(1)?;
         Some(probe.size)
+    }
+
+    /// Takes the host's path MTU. Only a smaller one counts, as probes find a larger one.
+    pub fn on_reported(&mut self, now: Micros, size: u16) {
+        let size = size.max(LEAST_REPORTED_MTU);
+        if size < self.current {
+            (self.current, self.hope) = (size, (size, now));
+            (self.probe, self.losses) = (None, (0, 0));
+        }
     }
 
     pub fn on_probe(&mut self, now: Micros, size: u16, arrived: bool) {

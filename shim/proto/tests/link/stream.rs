@@ -325,6 +325,43 @@ fn the_path_mtu_is_found_and_followed_down() {
 }
 
 #[test]
+fn a_reported_mtu_below_1280_is_followed_and_left_again() {
+    for (mtu, subflows) in [(1200, 10), (552, 32)] {
+        let mut pair = setup().configure(|c| c.subflows = subflows).connect(0);
+        pair.ends[CALLER].goal = 1 << 20;
+        pair.run_for(RTT);
+        pair.change(|conditions| (conditions.mtu, conditions.loss) = (mtu, 0.01));
+        pair.run_for(SECOND);
+        for side in [CALLER, LISTENER] {
+            let now = pair.instant();
+            pair.connection(side).handle_path_mtu(now, mtu);
+        }
+        assert!(pair.transfer(CALLER, 0) < 10 * SECOND);
+        assert!(pair.transfer(LISTENER, 1 << 20) < 10 * SECOND);
+        assert_eq!(pair.stats(CALLER).mtu, mtu);
+        pair.change(|conditions| (conditions.mtu, conditions.loss) = (1500, 0.0));
+        pair.run_for(60 * SECOND);
+        (0..20).for_each(|_| _ = pair.transfer(CALLER, 20_000));
+        assert!(pair.stats(CALLER).mtu >= 1492);
+    }
+}
+
+#[test]
+fn every_subflow_is_kept_alive_under_light_traffic() {
+    let mut pair = setup().connect(0);
+    for _ in 0..10 {
+        let before = pair.stats(LISTENER).subflows;
+        pair.transfer(CALLER, 1);
+        pair.run_for(14 * SECOND);
+        pair.transfer(CALLER, 1);
+        pair.run_for(14 * SECOND);
+        for (before, after) in before.iter().zip(pair.stats(LISTENER).subflows) {
+            assert!(after.datagrams_received > before.datagrams_received);
+        }
+    }
+}
+
+#[test]
 fn a_link_with_a_smaller_mtu_is_left() {
     let mut setup = setup();
     setup.conditions.links[0].mtu = Some(1400);
