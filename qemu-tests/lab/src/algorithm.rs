@@ -27,6 +27,7 @@ impl Carrier {
     pub fn of(name: &str) -> (Self, &str) {
         let carrier = match name {
             SHIM => Self::Shim(""),
+            "shim_8_2" => Self::Shim("parity_shards = 2"),
             "shim_uncoded" => Self::Shim("parity_shards = 0"),
             "shim_ecmp" => Self::Shim("balance = 'fixed'\nsubflows = 1"),
             "shim_spray" => Self::Shim("balance = 'spray'\nsubflows = 32"),

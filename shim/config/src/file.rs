@@ -29,7 +29,10 @@ const KEYS: &[(&str, Setter)] = &[
         integer(v, 1..=32).map(|n| s.data_shards = n)
     }),
     ("parity_shards", |s, v| {
-        integer(v, 0..=8).map(|n| s.parity_shards = n)
+        if word(v).as_deref() == Some("auto") {
+            return Ok(());
+        }
+        integer(v, 0..=8).map(|n| (s.parity_shards, s.adaptive_parity) = (n, false))
     }),
     ("subflows", |s, v| {
         integer(v, 1..=32).map(|n| s.subflows = n)

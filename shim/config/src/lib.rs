@@ -74,6 +74,9 @@ pub struct Settings {
     pub data_shards: u8,
     /// Parity shards in a block, 0 to 8.
     pub parity_shards: u8,
+    /// Whether parity is sent only where it can shorten a transfer. Setting a number of parity
+    /// shards turns this off.
+    pub adaptive_parity: bool,
     /// Subflows of a connection, 1 to 32.
     pub subflows: u8,
     /// How datagrams are spread over them.
@@ -113,6 +116,7 @@ impl Default for Settings {
             // The paper's block and its number of subflows.
             data_shards: 8,
             parity_shards: 2,
+            adaptive_parity: true,
             subflows: 10,
             balance: Balance::Uno,
             fallback: true,

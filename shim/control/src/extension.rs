@@ -17,6 +17,8 @@ use crate::{KeyFile, Listen, Pending, Profile, Request, frame};
 pub struct Extension {
     /// Where [`Profile::key`] came from.
     pub key_file: Option<KeyFile>,
+    /// Whether [`Profile::parity_shards`] is only the most that a block gets.
+    pub adaptive_parity: bool,
 }
 
 /// Zeros for the fields that an earlier program does not send.
@@ -89,6 +91,7 @@ mod tests {
             key_file: key_file.map(Into::into),
             key: Some(Key([1; 32])),
             other_keys: vec![Key([2; 32])],
+            adaptive_parity: key_file.is_some(),
             ..Settings::default()
         };
         Request::Route {

@@ -54,6 +54,7 @@ impl From<&Settings> for Profile {
             handshakes_per_second: settings.handshakes_per_second,
             extension: Extension {
                 key_file: KeyFile::of(settings),
+                adaptive_parity: settings.adaptive_parity,
             },
         }
     }

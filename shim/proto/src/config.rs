@@ -46,8 +46,10 @@ pub struct Config {
     pub cipher: Cipher,
     /// Data shards in a full block that this end sends.
     pub data_shards: u8,
-    /// Parity shards in each block that this end sends; 0 turns coding off.
+    /// The most parity shards in a block that this end sends; 0 turns coding off.
     pub parity_shards: u8,
+    /// Whether parity is sent only where it can shorten a transfer, rather than in every block.
+    pub adaptive_parity: bool,
     /// The caller's value holds for both directions.
     pub subflows: u8,
     /// See [`Balance`].
@@ -81,6 +83,7 @@ impl Default for Config {
             // The paper's code, and a subflow for each shard of a block.
             data_shards: 8,
             parity_shards: 2,
+            adaptive_parity: true,
             subflows: 10,
             balance: Balance::default(),
             cc: uno_cc::Params::default(),

@@ -9,8 +9,8 @@
 //!
 //! ```text
 //! write ─ stream::send ─ stream::stripe ─ seal ─ path::balance ─┐ subflows
-//!              ▲ lost shards                         ▲ verdicts │
-//!              └──────────── path::flight ───────────┘          │
+//!              ▲ lost shards                         ▲ outcomes │
+//!              └─────────── path::recovery ──────────┘          │
 //!                                 ▲ ACK, NACK                   │
 //! read ── stream::receive ─ path::arrivals ─ seal ◄─────────────┘
 //! ```
@@ -36,7 +36,7 @@ pub use error::{Error, Reason};
 pub use listener::{Incoming, Listener};
 pub use seal::Cipher;
 pub use stats::{Stats, SubflowStats};
-pub use stream::pages::MemoryBudget;
+pub use stream::pages::{MemoryBudget, free_pooled_pages};
 pub use wire::{ConnectionId, connection_id};
 
 /// Microseconds: a duration, or the time since a connection was made.

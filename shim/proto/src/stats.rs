@@ -64,7 +64,7 @@ pub struct Stats {
 pub struct SubflowStats {
     /// The peer's port, or 0 if a listener has not heard from the subflow yet.
     pub remote_port: u16,
-    /// Whether it carries shards, rather than being under suspicion.
+    /// Whether it carries shards, rather than awaiting a path validation or a move.
     pub in_use: bool,
     /// The latest round-trip time.
     pub rtt_us: u32,

@@ -14,6 +14,7 @@ pub fn config(profile: &Profile, relay: &Shared, workers: usize) -> Arc<Config> 
         cipher: relay.cipher,
         data_shards: profile.data_shards,
         parity_shards: profile.parity_shards,
+        adaptive_parity: profile.extension.adaptive_parity,
         subflows: profile.subflows,
         balance: match profile.balance {
             uno_config::Balance::Uno => Balance::Uno,

@@ -1,5 +1,9 @@
 //! When to send an ACK, and the receiver's block timer.
 
+use super::{
+    Ecn,
+    timer::{Timer, Timers},
+};
 use crate::{Micros, path::rtt::Rtt, wire::ack::Status};
 
 /// Copies, on different subflows, of an ACK that the peer is waiting for.
@@ -10,32 +14,37 @@ pub(super) struct Acking {
     copies_due: u8,
     /// The next copies must themselves be acknowledged.
     eliciting: bool,
-    delayed_until: Option<Micros>,
-    /// More ACKs after a lull repeat the last, and show what never came: first on the paths
-    /// whose delay the sender knows, then on any.
-    follow_ups_at: [Option<Micros>; 2],
-    /// Where the stream is stuck, and when the block timer expires, unless it has.
-    hole: Option<(u64, Option<Micros>)>,
+    /// Where the stream is stuck.
+    hole: Option<u64>,
     /// Datagrams have come that no ACK has covered.
     has_news: bool,
+    /// An ACK that must be acknowledged has carried the length of this end's stream.
+    is_finish_announced: bool,
     last_sent: Micros,
     number: u32,
-    pub nacks: u64,
-    pub marks: u32,
-    pub ecn_seen: bool,
+    nacks: u64,
+    marks: u32,
+    ecn_seen: bool,
 }
 
 impl Acking {
-    pub fn on_datagram(&mut self, now: Micros, rtt: &Rtt, eliciting: bool, urgent: bool) {
+    pub fn on_datagram(&mut self, urgent: bool) {
         self.has_news = true;
         if urgent {
             self.send(1);
         }
-        if eliciting {
-            self.delayed_until.get_or_insert(now + rtt.ack_delay());
-            self.follow_ups_at =
-                [rtt.known_path_timer() * 3 / 2, rtt.follow_up()].map(|wait| Some(now + wait));
-        }
+    }
+
+    /// A datagram has come that must be acknowledged.
+    pub fn on_eliciting(&self, now: Micros, rtt: &Rtt, timers: &mut Timers) {
+        timers.start(Timer::Ack, now + rtt.ack_delay());
+        timers.set(Timer::EarlyFollowUp, now + rtt.known_path_timer() * 3 / 2);
+        timers.set(Timer::LateFollowUp, now + rtt.follow_up());
+    }
+
+    pub fn on_ecn(&mut self, ecn: Ecn, is_shard: bool) {
+        self.ecn_seen |= ecn != Ecn::NotEct;
+        self.marks = self.marks.wrapping_add((is_shard && ecn == Ecn::Ce).into());
     }
 
     fn send(&mut self, copies: u8) {
@@ -46,6 +55,13 @@ impl Acking {
     pub fn announce(&mut self) {
         self.eliciting = true;
         self.send(COPIES);
+    }
+
+    /// All of this end's stream has left.
+    pub fn announce_finish(&mut self) {
+        if !std::mem::replace(&mut self.is_finish_announced, true) {
+            self.announce();
+        }
     }
 
     pub fn on_announcement_lost(&mut self) {
@@ -62,42 +78,32 @@ impl Acking {
     }
 
     /// Starts the block timer whenever the stream gets stuck at a new place.
-    pub fn watch(&mut self, now: Micros, rtt: &Rtt, hole: Option<u64>) {
-        if hole != self.hole.map(|(offset, _)| offset) {
-            self.hole = hole.map(|offset| (offset, Some(now + rtt.follow_up())));
+    pub fn watch(&mut self, now: Micros, rtt: &Rtt, hole: Option<u64>, timers: &mut Timers) {
+        if std::mem::replace(&mut self.hole, hole) != hole {
+            timers.set(Timer::Block, hole.map(|_| now + rtt.follow_up()));
         }
     }
 
-    pub fn next_timer(&self) -> Option<Micros> {
-        [
-            self.delayed_until,
-            self.follow_ups_at[0],
-            self.follow_ups_at[1],
-            self.hole.and_then(|(_, at)| at),
-        ]
-        .into_iter()
-        .flatten()
-        .min()
+    pub fn on_ack_timer(&mut self) {
+        self.send(1);
     }
 
-    pub fn on_timers(&mut self, now: Micros) {
-        let expired = |timer: &mut Option<Micros>| timer.take_if(|at| *at <= now).is_some();
-        let [early, late] = &mut self.follow_ups_at;
-        if expired(&mut self.delayed_until) | expired(early) | expired(late) {
-            self.send(1);
-        }
-        if self.hole.as_mut().is_some_and(|(_, timer)| expired(timer)) {
-            self.nacks += 1;
-            self.send(COPIES);
-        }
+    pub fn on_block_timer(&mut self) {
+        self.nacks += 1;
+        self.send(COPIES);
+    }
+
+    pub fn nacks(&self) -> u64 {
+        self.nacks
     }
 
     /// The part of a due ACK's status that is not the stream's.
-    pub fn poll(&mut self, now: Micros) -> Option<Status> {
+    pub fn poll(&mut self, now: Micros, timers: &mut Timers) -> Option<Status> {
         self.copies_due = self.copies_due.checked_sub(1)?;
         let eliciting = self.eliciting;
         self.eliciting &= self.copies_due > 0;
-        (self.delayed_until, self.has_news, self.last_sent) = (None, false, now);
+        (self.has_news, self.last_sent) = (false, now);
+        timers.set(Timer::Ack, None);
         self.number = self.number.wrapping_add(1);
         Some(Status {
             number: self.number,

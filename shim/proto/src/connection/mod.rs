@@ -1,4 +1,4 @@
-//! A connection's life, and its public face.
+//! A connection's phases, and its public interface.
 //!
 //! ```text
 //! Dialing ──┐
@@ -7,10 +7,11 @@
 //! ```
 
 mod acking;
-mod feedback;
+mod liveness;
 mod session;
 mod stream;
-mod transmit;
+mod subflows;
+mod timer;
 
 use std::{
     net::SocketAddr,
@@ -18,13 +19,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use self::session::{Heard, Session};
+use self::session::{Arrival, Heard, Session};
 use crate::{
     Config, ConfigError, ConnectionId, Error, MAX_GREETING_LEN, Micros, Reason, Route, Stats,
     connection_id,
     handshake::{self, Agreement, Dialer, Terms},
     micros,
-    path::take_lowest,
     stream::send::Sender,
     wire::{self, clear::Clear},
 };
@@ -232,7 +232,7 @@ impl Connection {
         self.session
             .as_ref()
             .map_or(self.config.subflows.into(), |session| {
-                session.subflows.len()
+                session.subflow_count()
             })
     }
 
@@ -274,7 +274,26 @@ impl Connection {
         ecn: Ecn,
         datagram: &mut [u8],
     ) {
+        self.handle_timestamped_datagram(now, now, from, ecn, datagram);
+    }
+
+    /// Like [`Connection::handle_datagram`], for a datagram that reached this host at `arrived`.
+    /// The time that it then waited to be read is not counted as delay of the path.
+    pub fn handle_timestamped_datagram(
+        &mut self,
+        now: Instant,
+        arrived: Instant,
+        from: SocketAddr,
+        ecn: Ecn,
+        datagram: &mut [u8],
+    ) {
+        let waited = micros(now.saturating_duration_since(arrived));
         let now = self.tick(now);
+        let arrival = Arrival {
+            time: now.saturating_sub(waited),
+            port: from.port(),
+            ecn,
+        };
         if connection_id(datagram) != Some(self.id)
             || from.ip().to_canonical() != self.remote.ip().to_canonical()
         {
@@ -291,14 +310,14 @@ impl Connection {
         }
         let heard = match self.phase {
             Phase::Drained | Phase::Dialing(_) => return,
-            _ => session.on_datagram(now, from.port(), ecn, datagram, &mut self.sender),
+            _ => session.on_datagram(now, arrival, datagram, &mut self.sender),
         };
         match (&mut self.phase, heard) {
             (_, Heard::Nothing) => return,
             (Phase::Closing { .. }, Heard::Close(_)) => self.phase = Phase::Drained,
             (Phase::Closing { copies_due, .. }, _) => *copies_due = 1.max(*copies_due),
             (Phase::Unproven, Heard::Frame) => {
-                session.seed_controller(now);
+                session.on_established(now);
                 self.phase = Phase::Open;
             }
             (_, Heard::Frame) => {}
@@ -318,7 +337,7 @@ impl Connection {
                 if let Some((agreement, rtt)) = dialer.on_welcome(now, attempt, noise) {
                     let session = self.start_session(agreement, true);
                     session.on_handshake_done(now, rtt);
-                    session.seed_controller(now);
+                    session.on_established(now);
                     (self.phase, self.connected) = (Phase::Open, Some(Event::Connected));
                 }
             }
@@ -345,7 +364,7 @@ impl Connection {
     pub fn handle_path_mtu(&mut self, now: Instant, mtu: u16) {
         let now = self.tick(now);
         if let Some(session) = &mut self.session {
-            session.mtu.on_reported(now, mtu);
+            session.on_path_mtu(now, mtu);
         }
     }
 
@@ -354,7 +373,7 @@ impl Connection {
             (&self.phase, &mut self.session, self.doubt_until)
         {
             session.ping_all();
-            self.doubt_until = Some(now + GRACE_US.max(4 * session.rtt.timeout()));
+            self.doubt_until = Some(now + GRACE_US.max(4 * session.probe_timeout()));
         }
     }
 
@@ -384,7 +403,7 @@ impl Connection {
         let linger = self
             .session
             .as_ref()
-            .map_or(0, |session| 8 * session.rtt.timeout());
+            .map_or(0, |session| 8 * session.probe_timeout());
         self.end(
             reason.map(Error::LocalReset),
             Phase::Closing {
@@ -403,7 +422,7 @@ impl Connection {
     /// The next event. Events arise only in the `handle_` calls and in [`Connection::reset`].
     pub fn poll_event(&mut self) -> Option<Event> {
         (self.connected.take())
-            .or_else(|| take_lowest(&mut self.session.as_mut()?.moved).map(Event::MoveSubflow))
+            .or_else(|| self.session.as_mut()?.poll_moved().map(Event::MoveSubflow))
             .or_else(|| self.ended.take())
     }
 
@@ -452,7 +471,7 @@ impl Connection {
         let at = match (&self.phase, &self.session) {
             (Phase::Dialing(dialer), _) => dialer.retry_at.min(micros(self.config.connect_timeout)),
             (Phase::Open, Some(session)) => session
-                .next_timer()
+                .next_timer()?
                 .min(self.doubt_until.unwrap_or(Micros::MAX)),
             (Phase::Closing { until, .. }, _) => *until,
             _ => return None,
@@ -471,8 +490,10 @@ impl Connection {
             (Phase::Open, _) if self.doubt_until.is_some_and(|until| now >= until) => {
                 Error::Unreachable
             }
-            (Phase::Open, Some(session)) if now >= session.deadline() => Error::PeerTimeout,
-            (Phase::Open, Some(session)) => return session.on_timers(now, &mut self.sender),
+            (Phase::Open, Some(session)) => match session.on_timers(now, &mut self.sender) {
+                Ok(()) => return,
+                Err(error) => error,
+            },
             (
                 Phase::Closing {
                     until,

@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 
-use super::{Connection, ReadState};
+use super::{Connection, ReadState, session::Session};
 use crate::{Error, stream::receive::Receiver};
 
 impl Connection {
@@ -17,16 +17,17 @@ impl Connection {
 
     /// Takes what fits of `data`, even before the handshake is done.
     ///
-    /// Write all that is at hand before transmitting: running dry ends a block early.
+    /// Write all that is at hand before transmitting: when the data runs out, the block ends and its parity is sent.
     pub fn write(&mut self, mut data: &[u8]) -> Result<usize, Error> {
-        match (self.error, data.len().min(self.write_capacity())) {
-            (Some(error), _) => Err(error),
-            (None, 0) => Ok(0),
-            (None, len) => Ok(self
-                .sender
-                .append(len, |slices| data.read_vectored(slices))
-                .unwrap_or(0)),
+        if let Some(error) = self.error {
+            return Err(error);
         }
+        let written = match data.len().min(self.write_capacity()) {
+            0 => Ok(0),
+            len => self.sender.append(len, |slices| data.read_vectored(slices)),
+        };
+        self.sender.set_writer_waiting(!data.is_empty());
+        Ok(written.unwrap_or(0))
     }
 
     /// Lets `fill`, a vectored read, write straight into the stream, and returns its result.
@@ -60,13 +61,11 @@ impl Connection {
 
     /// Whether the peer's direction is finished and has arrived, read or not.
     pub fn has_peer_finished(&self) -> bool {
-        (self.session.as_ref()).is_some_and(|session| session.receiver.is_complete())
+        (self.session.as_ref()).is_some_and(Session::has_peer_finished)
     }
 
     fn receiver(&mut self) -> Option<&mut Receiver> {
-        let receiver = &mut self.session.as_mut()?.receiver;
-        receiver.repair();
-        Some(receiver)
+        self.session.as_mut().map(Session::receiver)
     }
 
     /// What a read would find. Bytes that arrived in order stay readable after a failure.

@@ -14,12 +14,16 @@ pub(crate) struct Arrivals {
     /// Oldest first, each with the time when it opened.
     gaps: VecDeque<(Range<u64>, Micros)>,
     /// When the datagram with the largest number came.
-    pub latest_at: Micros,
+    latest_at: Micros,
 }
 
 impl Arrivals {
     pub fn known(&self) -> Range<u64> {
         self.known.clone()
+    }
+
+    pub fn latest_at(&self) -> Micros {
+        self.latest_at
     }
 
     /// Newest first.

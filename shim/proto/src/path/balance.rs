@@ -8,29 +8,30 @@ use super::{
     flight::{Cargo, Outcome, Sent},
     health::{FULL_PROBES, Health, PROBES, State},
     rtt::{JITTER_US, Rtt},
+    signal::Suspects,
 };
 use crate::{Balance, MAX_SUBFLOWS, Micros, wire};
 
-/// Losses in 16 datagrams, beyond twice the typical subflow's, that raise
-/// suspicion. A link that loses half shows as many 96% of the time.
+/// Losses in 16 datagrams, beyond twice the typical subflow's, that start a path
+/// validation. A link that loses half shows as many 96% of the time.
 const SUSPECT_LOSSES: u32 = 5;
 /// One slow round can be a queue that all paths shared for a moment.
 const SUSPECT_SLOW_ROUNDS: u8 = 2;
 /// Timeouts in a row that move a subflow. Fewer are more likely a busy peer.
 const TIMEOUTS_TO_MOVE: u32 = 3;
-/// The subflows in use that are pinged beside a trial, to compare delays with.
-const WITNESSES: usize = 3;
-/// Probes are outside the window, and congestion raises suspicions. So a trial must be earned
-/// by this many shards or rounds, which keeps probes to a tenth of the datagrams.
-const TRIAL_PRICE: u32 = 10 * PROBES as u32;
-/// Enough saved for the subflows of the busiest link to be tried, moved and tried again.
-const MAX_CREDIT: u32 = 8 * TRIAL_PRICE;
+/// The subflows in use that are pinged beside a validation, to compare delays with.
+const REFERENCE_SUBFLOWS: usize = 3;
+/// Probes are outside the window, and congestion sets off validations. So each validation
+/// takes the credit of this many shards or rounds, which keeps probes to a tenth of the datagrams.
+const VALIDATION_COST: u32 = 10 * PROBES as u32;
+/// Enough saved for the subflows of the busiest link to be validated, moved and validated again.
+const MAX_CREDIT: u32 = 8 * VALIDATION_COST;
 /// Less delay than this is no queue: a batch waits up to half of it behind itself.
 const LEAST_QUEUE_US: Micros = 200;
 /// PLB's rule: this many rounds in a row with over a quarter marked.
 const PLB_ROUNDS: u8 = 2;
 
-/// Pings to send on a subflow under suspicion.
+/// Pings to send for a path validation.
 pub(crate) struct Probes {
     pub subflow: usize,
     pub count: usize,
@@ -46,9 +47,9 @@ pub(crate) struct Balancer {
     control_cursor: usize,
     rng: fastrand::Rng,
     round_started: Micros,
-    /// What trials are paid from.
+    /// Shards and rounds that validations have not used up.
     credit: u32,
-    /// When another crowded subflow may leave.
+    /// When another overloaded subflow may leave.
     next_eviction: Micros,
     /// The typical one-way delay of the last round.
     usual_delay: Option<u32>,
@@ -91,31 +92,36 @@ impl Balancer {
         }
     }
 
-    fn mask(&self, test: impl Fn(State) -> bool) -> Mask {
+    fn mask(&self, test: impl Fn(&Health) -> bool) -> Mask {
         self.health
             .iter()
             .rev()
-            .fold(0, |mask, health| mask << 1 | Mask::from(test(health.state)))
+            .fold(0, |mask, health| mask << 1 | Mask::from(test(health)))
     }
 
     /// The subflows whose ports are known.
     pub fn reachable(&self) -> Mask {
-        self.mask(|state| state != State::Unheard)
+        self.mask(|health| health.state != State::Unheard)
     }
 
     pub fn in_use(&self) -> Mask {
-        self.mask(|state| state == State::InUse)
+        self.mask(|health| health.state == State::InUse)
     }
 
-    /// The subflows in use from which nothing arrives any more.
-    pub fn silent(&self) -> Mask {
-        let is_silent = |health: &Health| health.state == State::InUse && health.seems_dead();
-        (self.health.iter().rev()).fold(0, |mask, health| mask << 1 | Mask::from(is_silent(health)))
+    /// The subflows whose own paths may be the cause of their losses. The baselines have none.
+    pub fn suspects(&self) -> Suspects {
+        let mask = |test: fn(&Health) -> bool| {
+            self.mask(|health| self.mode == Balance::Uno && test(health))
+        };
+        Suspects {
+            lossy: mask(Health::is_lossy),
+            silent: mask(Health::is_silent),
+        }
     }
 
     /// The subflows that need a new port.
-    pub fn condemned(&self) -> Mask {
-        self.mask(|state| state == State::Condemned)
+    pub fn failed(&self) -> Mask {
+        self.mask(|health| health.state == State::Failed)
     }
 
     fn after(&self, cursor: usize) -> usize {
@@ -133,11 +139,16 @@ impl Balancer {
 
     /// The subflow for the next column of shards.
     pub fn next_for_shards(&mut self) -> usize {
-        if self.mode == Balance::Spray {
-            self.shard_cursor = self.rng.usize(..self.health.len());
-        }
-        self.shard_cursor = self.after(self.shard_cursor);
+        self.shard_cursor = self.next_after(self.shard_cursor);
         self.shard_cursor
+    }
+
+    /// The subflow for a column that follows one on `previous`.
+    pub fn next_after(&mut self, mut previous: usize) -> usize {
+        if self.mode == Balance::Spray {
+            previous = self.rng.usize(..self.health.len());
+        }
+        self.after(previous)
     }
 
     pub fn next_for_control(&mut self) -> usize {
@@ -145,9 +156,9 @@ impl Balancer {
         self.control_cursor
     }
 
-    /// Pings beside a probe: they bring the ACK that tells of its loss.
-    pub fn witnesses(&mut self) -> Mask {
-        (0..WITNESSES).fold(0, |mask, _| mask | 1 << self.next_for_control())
+    /// The subflows to ping beside a validation. The ACKs to those pings show lost probes.
+    pub fn reference_subflows(&mut self) -> Mask {
+        (0..REFERENCE_SUBFLOWS).fold(0, |mask, _| mask | 1 << self.next_for_control())
     }
 
     pub fn on_first_heard(&mut self, now: Micros, subflow: usize) {
@@ -158,87 +169,59 @@ impl Balancer {
         let health = &mut self.health[subflow];
         health.on_moved(now);
         if self.mode == Balance::Uno {
-            health.start_trial(now);
+            health.start_validation(now);
         }
     }
 
     pub fn on_outcome(&mut self, subflow: usize, sent: &Sent, outcome: Outcome) {
         self.health[subflow].on_outcome(sent, outcome);
         if matches!(sent.cargo, Cargo::Shard(_)) {
-            self.earn();
+            self.add_credit();
         }
     }
 
-    fn earn(&mut self) {
+    fn add_credit(&mut self) {
         self.credit = MAX_CREDIT.min(self.credit + 1);
     }
 
     /// Whether a datagram sent at `time` met a queue on this subflow that another was spared.
-    pub fn is_crowded(&self, subflow: usize, time: Micros, rtt: &Rtt) -> bool {
+    pub fn is_overloaded(&self, subflow: usize, time: Micros, rtt: &Rtt) -> bool {
         let queueing = |health: &Health| health.queueing_since(time.saturating_sub(rtt.base() / 2));
         let least = self.health.iter().filter_map(queueing).min().unwrap_or(0);
         queueing(&self.health[subflow])
             .is_some_and(|own| own > 2 * least + LEAST_QUEUE_US.max(rtt.host_noise()))
     }
 
-    /// A crowded subflow has lost a shard. One such moves in each round trip, as in the paper:
-    /// all at once would only crowd other links.
+    /// An overloaded subflow has lost a shard. One such moves in each round trip, as in the paper:
+    /// all at once would only overload other links.
     pub fn on_overflow(&mut self, now: Micros, subflow: usize, rtt: &Rtt) {
         let can_leave = self.health[subflow].state == State::InUse && self.used().count() > 1;
         if self.mode == Balance::Uno && now >= self.next_eviction && can_leave {
             self.health[subflow].state = State::Draining;
-            self.next_eviction = now + rtt.smoothed;
+            self.next_eviction = now + rtt.smoothed();
         }
     }
 
     /// Lets those that are leaving move, once they have no shard under way. An earlier move would
-    /// delay the verdict on those shards, as the new path may overtake them.
-    pub fn condemn_drained(&mut self, is_drained: impl Fn(usize) -> bool) {
+    /// delay the probe_result on those shards, as the new path may overtake them.
+    pub fn fail_drained(&mut self, is_drained: impl Fn(usize) -> bool) {
         for (subflow, health) in self.health.iter_mut().enumerate() {
             if health.state == State::Draining && is_drained(subflow) {
-                health.state = State::Condemned;
+                health.state = State::Failed;
             }
         }
-    }
-
-    pub fn on_shard_lost(&mut self, subflow: usize, bytes: u64) {
-        self.health[subflow].withheld_bytes += bytes;
-    }
-
-    /// What was given up on has arrived: the subflow has become slower, and has lost nothing.
-    pub fn on_misjudged(&mut self, subflow: usize) {
-        self.health[subflow].withheld_bytes = 0;
-    }
-
-    /// The lost bytes that no faulty path accounts for, and that may be congestion.
-    ///
-    /// A lossy subflow's losses wait while it stays so, and a move cancels them. None
-    /// wait while a queue shows or most subflows are lossy, as both mean congestion. But
-    /// a queue does not explain the silence of one subflow among others that deliver.
-    pub fn take_unexplained_loss(&mut self, is_queued: bool) -> u64 {
-        let lossy = self
-            .health
-            .iter()
-            .filter(|health| health.explains_loss())
-            .count();
-        let is_common = 2 * lossy > self.health.len() || self.mode != Balance::Uno;
-        let due = self.health.iter_mut().filter(|health| {
-            is_common || !health.explains_loss() || (is_queued && !health.seems_dead())
-        });
-        due.map(|health| std::mem::take(&mut health.withheld_bytes))
-            .sum()
     }
 
     pub fn on_delay(&mut self, subflow: usize, sent: Micros, delay: u32) {
         self.health[subflow].on_delay(sent, delay);
     }
 
-    /// Draws the conclusions from an ACK.
+    /// Updates the subflows' states after an ACK.
     pub fn review(&mut self, now: Micros, rtt: &Rtt, acked_bytes: u64, marked_bytes: u64) {
-        let round_is_over = now >= self.round_started + rtt.smoothed.max(JITTER_US);
+        let round_is_over = now >= self.round_started + rtt.smoothed().max(JITTER_US);
         if round_is_over {
             self.round_started = now;
-            self.earn();
+            self.add_credit();
         }
         match self.mode {
             Balance::Uno => self.review_health(now, rtt, round_is_over),
@@ -263,11 +246,11 @@ impl Balancer {
     }
 
     fn review_health(&mut self, now: Micros, rtt: &Rtt, round_is_over: bool) {
-        let in_doubt = |health: &Health| match health.state {
-            State::InUse => health.seems_dead() || health.losses() >= SUSPECT_LOSSES,
-            _ => health.verdict().is_some(),
+        let needs_review = |health: &Health| match health.state {
+            State::InUse => health.is_silent() || health.losses() >= SUSPECT_LOSSES,
+            _ => health.probe_result().is_some(),
         };
-        if !round_is_over && !self.health.iter().any(in_doubt) {
+        if !round_is_over && !self.health.iter().any(needs_review) {
             return;
         }
         self.usual_delay = self.median_delay().or(self.usual_delay);
@@ -280,11 +263,11 @@ impl Balancer {
                 .least_delay
                 .zip(self.usual_delay)
                 .map(|(own, usual)| wire::distance(own, usual) > margin);
-            match health.verdict() {
-                Some(true) if is_slow != Some(true) || in_use == 0 => health.acquit(now),
+            match health.probe_result() {
+                Some(true) if is_slow != Some(true) || in_use == 0 => health.on_validated(now),
                 Some(_) => {
-                    (health.state, health.convictions) =
-                        (State::Condemned, health.convictions.saturating_add(1))
+                    (health.state, health.failures) =
+                        (State::Failed, health.failures.saturating_add(1))
                 }
                 None if health.state == State::InUse => {
                     if let Some(is_slow) = is_slow.filter(|_| round_is_over) {
@@ -299,11 +282,11 @@ impl Balancer {
                     }
                     let is_lossy = health.losses() >= SUSPECT_LOSSES + 2 * usual_losses;
                     if in_use > 1
-                        && (health.seems_dead()
+                        && (health.is_silent()
                             || is_lossy
                             || health.slow_rounds >= SUSPECT_SLOW_ROUNDS)
                     {
-                        health.start_trial(now);
+                        health.start_validation(now);
                         in_use -= 1;
                     }
                 }
@@ -323,46 +306,46 @@ impl Balancer {
             };
             self.marks = (0, 0, rounds % PLB_ROUNDS);
             if rounds == PLB_ROUNDS {
-                self.condemn_next();
+                self.fail_next();
             }
         }
     }
 
-    fn condemn_next(&mut self) {
+    fn fail_next(&mut self) {
         let subflow = self.next_for_shards();
-        self.health[subflow].state = State::Condemned;
+        self.health[subflow].state = State::Failed;
     }
 
     /// With no ACK at all there is no evidence, so the subflows move in turn.
     pub fn on_timeout(&mut self, in_a_row: u32) {
         match self.mode {
-            Balance::Uno if in_a_row >= TIMEOUTS_TO_MOVE => self.condemn_next(),
-            Balance::Plb => self.condemn_next(),
+            Balance::Uno if in_a_row >= TIMEOUTS_TO_MOVE => self.fail_next(),
+            Balance::Plb => self.fail_next(),
             _ => {}
         }
     }
 
-    /// The next batch of at most `max_count` probes that a trial needs.
+    /// The next batch of at most `max_count` probes that a validation needs.
     pub fn poll_probes(&mut self, now: Micros, rtt: &Rtt, max_count: usize) -> Option<Probes> {
         self.health
             .iter_mut()
             .enumerate()
             .find_map(|(subflow, health)| {
-                let State::OnTrial {
+                let State::Validating {
                     unsent: unsent @ 1..,
                     ..
                 } = &mut health.state
                 else {
                     return None;
                 };
-                // Where no port helps, trials become rare: up to 256 round trips apart.
+                // Where no port helps, validations become rare: up to 256 round trips apart.
                 let rest = rtt.base().max(JITTER_US)
-                    * ((1 << health.convictions.saturating_sub(2).min(8)) - 1);
+                    * ((1 << health.failures.saturating_sub(2).min(8)) - 1);
                 if now < health.since + rest {
                     return None;
                 }
                 if *unsent == PROBES {
-                    self.credit = self.credit.checked_sub(TRIAL_PRICE)?;
+                    self.credit = self.credit.checked_sub(VALIDATION_COST)?;
                 }
                 let full_left = unsent.saturating_sub(PROBES - FULL_PROBES);
                 let count =

@@ -11,9 +11,10 @@ use uno_cc::{
 };
 
 use super::{
-    crowding::{Crowding, Rates},
-    rtt::JITTER_US,
+    burst::{BurstLimit, Rates},
+    rtt::{JITTER_US, Rtt},
     scout::{self, Finding, Scout},
+    signal,
 };
 use crate::{Micros, Route, config::MIN_MTU};
 
@@ -54,23 +55,13 @@ pub(crate) fn charge(size: u16) -> u64 {
     size.saturating_sub(TCP_HEADER_BYTES).into()
 }
 
-/// What one ACK settled.
-#[derive(Default)]
-pub(crate) struct Tally {
-    pub acked_bytes: u64,
-    pub marked_bytes: u64,
-    pub lost_bytes: u64,
-    /// Lost bytes, from this ACK or earlier ones, that no faulty path accounts for.
-    pub unexplained_bytes: u64,
-    pub acked_shards: u64,
-    pub rtt: Option<Micros>,
-    /// That time beyond the base.
-    pub queueing: Option<Micros>,
-    pub host_noise: Micros,
-    /// Whether that noise accounts for the delay, and whether a long queue does.
-    pub is_calm: bool,
-    pub is_queued: bool,
-    pub ecn_seen: bool,
+struct Tally {
+    acked_bytes: u64,
+    unexplained_bytes: u64,
+    queueing: Option<Micros>,
+    host_noise: Micros,
+    is_calm: bool,
+    is_queued: bool,
 }
 
 pub(crate) struct Congestion {
@@ -81,7 +72,7 @@ pub(crate) struct Congestion {
     is_rate_stated: bool,
     /// Present until the first burst is accounted for.
     scout: Option<Scout>,
-    crowding: Crowding,
+    burst_limit: BurstLimit,
     is_bulk: bool,
     /// Until then the controller takes the scout's rate for the line's.
     restrained_until: Option<Micros>,
@@ -94,7 +85,8 @@ pub(crate) struct Congestion {
     deferred_loss: u64,
     /// The datagrams in a batch of late.
     batch_len: u64,
-    pub in_flight: u64,
+    mean_offset: Micros,
+    in_flight: u64,
     /// What it was after the last batch, or at the height of the last message.
     flight_when_sent: u64,
     limit: Limit,
@@ -132,7 +124,7 @@ impl Congestion {
             line_rate_mbps,
             is_rate_stated: route.is_rate_stated,
             scout: Some(Scout::default()),
-            crowding: Crowding::default(),
+            burst_limit: BurstLimit::default(),
             is_bulk: false,
             restrained_until: None,
             at_ceiling_since: None,
@@ -140,6 +132,7 @@ impl Congestion {
             latest_rtt: 0,
             deferred_loss: 0,
             batch_len: 1,
+            mean_offset: 0,
             in_flight: 0,
             flight_when_sent: 0,
             limit: Limit::Application,
@@ -189,7 +182,21 @@ impl Congestion {
             // With room for the stripe that completes the burst.
             return window.min(scout::BURST_BYTES + scout::BURST_BYTES / STRIPES_PER_WINDOW / 2);
         }
-        window
+        window + window * self.mean_offset / self.latest_rtt.max(LEAST_RTT_US)
+    }
+
+    pub fn in_flight(&self) -> u64 {
+        self.in_flight
+    }
+
+    /// Gives the controller the handshake's round-trip time, to size the first window by.
+    pub fn start(&mut self, now: Micros, rtt: Micros, mtu: u16) {
+        let feedback = signal::Feedback {
+            rtt: Some(rtt),
+            ecn_seen: true,
+            ..signal::Feedback::default()
+        };
+        self.on_ack(now, &feedback, &Rtt::new(rtt), mtu);
     }
 
     pub fn set_backlog(&mut self, unacked_bytes: u64) {
@@ -197,26 +204,29 @@ impl Congestion {
     }
 
     pub fn pacing_rate(&self) -> u64 {
-        self.crowding.pace(self.rates())
+        self.burst_limit.pace(self.rates())
     }
 
     fn rates(&self) -> Rates {
         Rates {
-            steady: self.window() * 1_000_000 / self.latest_rtt.max(LEAST_RTT_US),
+            steady: self.window() * 1_000_000
+                / (self.latest_rtt.max(LEAST_RTT_US) + self.mean_offset),
             burst: self.controller.pacing_rate(&self.config),
         }
     }
 
-    /// A crowded subflow has lost a shard that was sent at this time.
-    pub fn on_overflow(&mut self, now: Micros, sent: Micros) {
+    /// An overloaded subflow has lost a shard that was sent at this time. Returns whether bursts are now slower.
+    pub fn slow_bursts(&mut self, now: Micros, sent: Micros) -> bool {
         if !self.has_slowed_since(sent) {
-            self.crowding.slow_down(now, self.latest_rtt, self.rates());
+            self.burst_limit
+                .slow_down(now, self.latest_rtt, self.rates());
         }
+        self.has_slowed_since(sent)
     }
 
     /// If so, that has answered what was lost before, and the controller need not.
     pub fn has_slowed_since(&self, time: Micros) -> bool {
-        time < self.crowding.slowed_at
+        time < self.burst_limit.slowed_at
     }
 
     pub fn report(&self) -> Report {
@@ -283,7 +293,7 @@ impl Congestion {
         if had_run_dry {
             self.busy_since = now;
         }
-        self.batch_len = (datagrams as u64).max(self.batch_len - 1);
+        self.batch_len = (datagrams as u64).max(self.batch_len - u64::from(datagrams > 1));
         self.in_flight += bytes;
         // A resend amid a message's ACKs must not pass for the size of the message.
         self.flight_when_sent = if self.in_flight > bytes && self.began_lately(now) {
@@ -307,7 +317,7 @@ impl Congestion {
     }
 
     /// Holds the controller to a little more than the rate that the scout finds.
-    pub fn heed_scout(&mut self, now: Micros, tally: &mut Tally, base_rtt: Micros) {
+    fn heed_scout(&mut self, now: Micros, tally: &mut Tally, base_rtt: Micros) {
         if self.awaits_scout() {
             // The finding allows for these. To the controller they would prove a tiny path.
             tally.unexplained_bytes = 0;
@@ -366,25 +376,38 @@ impl Congestion {
         }
     }
 
-    pub fn on_ack(&mut self, now: Micros, tally: &Tally, mtu: u16) {
-        let settled = tally.acked_bytes + tally.lost_bytes;
+    pub fn on_ack(&mut self, now: Micros, feedback: &signal::Feedback, path: &Rtt, mtu: u16) {
+        let queueing = feedback.rtt.map(|rtt| rtt.saturating_sub(path.base()));
+        let usual = path.smoothed().saturating_sub(path.base());
+        let is_calm = usual.min(queueing.unwrap_or(usual)) < path.host_noise();
+        let tally = &mut Tally {
+            acked_bytes: feedback.acked_bytes,
+            unexplained_bytes: feedback.lost_bytes,
+            queueing,
+            host_noise: path.host_noise(),
+            is_calm,
+            is_queued: !is_calm && queueing > Some(path.margin()),
+        };
+        self.heed_scout(now, tally, path.base());
+        let settled = feedback.settled_bytes;
+        self.mean_offset = feedback.mean_offset;
         self.in_flight -= settled;
         self.config.mss = charge(mtu) as u32;
-        self.config.feedback = if tally.ecn_seen {
+        self.config.feedback = if feedback.ecn_seen {
             Feedback::Exact
         } else {
             Feedback::None
         };
-        if settled > 0 && std::mem::take(&mut self.timed_out) && tally.lost_bytes == 0 {
+        if settled > 0 && std::mem::take(&mut self.timed_out) && feedback.acked_bytes == settled {
             self.controller.on_undo(&self.config);
         }
-        if settled + tally.unexplained_bytes == 0 && tally.rtt.is_none() {
+        if settled + tally.unexplained_bytes == 0 && feedback.rtt.is_none() {
             return;
         }
         // Beyond this part of the RTT even the host's own backlog is a queue to keep short.
-        let noise = tally.host_noise.min(tally.rtt.unwrap_or(0) / 8);
+        let noise = tally.host_noise.min(feedback.rtt.unwrap_or(0) / 8);
         let excused = (self.serialisation + noise).min(tally.queueing.unwrap_or(0));
-        let rtt = tally.rtt.map(|rtt| rtt - excused);
+        let rtt = feedback.rtt.map(|rtt| rtt - excused);
         self.latest_rtt = rtt.unwrap_or(self.latest_rtt);
         let lost_bytes = self.meter_loss(tally);
         // A message's losses show when little of it is left in flight, but all of it caused them.
@@ -396,7 +419,7 @@ impl Congestion {
         let ack = uno_cc::Ack {
             now_us: now as u32,
             acked_bytes: narrow(tally.acked_bytes),
-            marked_bytes: narrow(tally.marked_bytes),
+            marked_bytes: narrow(feedback.marked_bytes),
             lost_bytes: narrow(lost_bytes),
             rtt_us: rtt.map(|rtt| narrow(rtt.max(LEAST_RTT_US))),
             in_flight_bytes: flight.max(stretched.min(self.window())),
@@ -404,13 +427,13 @@ impl Congestion {
         };
         self.controller.on_ack(&self.config, &ack);
         let burst = self.controller.pacing_rate(&self.config);
-        self.crowding.on_ack(now, self.latest_rtt, burst);
+        self.burst_limit.on_ack(now, self.latest_rtt, burst);
         self.outgrow_nominal_rate(now);
     }
 
     /// A path has failed its trial with no queue in sight, so a cut for its losses was a mistake.
     /// Bulk regains its window by itself. A sender of messages never fills it, and would not.
-    pub fn on_path_convicted(&mut self, now: Micros) {
+    pub fn on_path_failed(&mut self, now: Micros) {
         if self.lasting_limit(now) == Limit::Application {
             self.controller.on_undo(&self.config);
         }

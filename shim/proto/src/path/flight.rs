@@ -1,8 +1,4 @@
-//! The datagrams of one subflow whose fate is open, and the verdicts on them.
-//!
-//! A datagram is lost when an ACK shows it missing well after it was due. Both
-//! times are on the receiver's clock, so neither a lost ACK nor a slow way back
-//! makes it look late, and each subflow is held to its own delay.
+//! The datagrams of one subflow that are neither acknowledged nor lost.
 
 use std::collections::VecDeque;
 
@@ -26,7 +22,7 @@ pub(crate) enum Cargo {
         eliciting: bool,
     },
     Ping,
-    /// A ping that tests a subflow under suspicion.
+    /// A ping that validates a subflow's path.
     Probe,
     /// A ping that tests a larger size.
     MtuProbe,
@@ -99,12 +95,12 @@ impl Flight {
             .filter(|&largest| largest < self.next_sequence())
     }
 
-    /// The datagram with this number, unless it has been overtaken or judged.
+    /// The datagram with this number, unless it has been overtaken or declared lost.
     pub fn get(&self, sequence: u64) -> Option<&Sent> {
         self.sent.get(sequence.checked_sub(self.first)? as usize)
     }
 
-    /// The shards that have been neither overtaken nor judged.
+    /// The shards that have been neither overtaken nor declared lost.
     pub fn shards(&self) -> impl Iterator<Item = ShardId> {
         self.sent.iter().filter_map(|sent| match sent.cargo {
             Cargo::Shard(shard) => Some(shard),
@@ -112,15 +108,15 @@ impl Flight {
         })
     }
 
-    /// Reports each datagram whose fate an ACK settles. Returns whether one
-    /// that was reported lost has turned up after all.
-    pub fn judge(
+    /// Reports each datagram whose fate an ACK settles. Returns whether a loss was
+    /// spurious: a datagram that was reported lost has arrived after all.
+    pub fn on_ack(
         &mut self,
         entry: Option<&Entry>,
         deadlines: &Deadlines,
         mut report: impl FnMut(Sent, Outcome),
     ) -> bool {
-        let mut misjudged = false;
+        let mut was_spurious = false;
         if let Some((entry, largest)) = entry.and_then(|entry| Some((entry, self.largest(entry)?)))
         {
             let fate = |sequence| {
@@ -128,7 +124,7 @@ impl Flight {
                     .checked_sub(sequence)
                     .map_or(Fate::Missing, |depth| entry.fate(depth))
             };
-            misjudged = self
+            was_spurious = self
                 .last_lost
                 .take_if(|&mut lost| fate(lost) == Fate::Arrived)
                 .is_some();
@@ -160,7 +156,7 @@ impl Flight {
             self.last_lost = self.pop().map(|(sequence, _)| sequence);
             report(sent, Outcome::Vanished);
         }
-        misjudged
+        was_spurious
     }
 
     /// Frees what an idle subflow does not need.

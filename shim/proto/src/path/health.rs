@@ -1,21 +1,21 @@
-//! The evidence for and against one subflow, in the direction that this end sends.
+//! The state of one subflow's path, in the direction that this end sends.
 //!
 //! ```text
-//!            suspicion            probes fail
-//!   InUse ─────────────► OnTrial ────────────► Condemned
-//!     ▲    probes pass    │   ▲    a new port      │
-//!     └───────────────────┘   └────────────────────┘
+//!          loss or delay             probes are lost
+//!   InUse ───────────────► Validating ──────────────► Failed
+//!     ▲    probes arrive     │   ▲      a new port      │
+//!     └──────────────────────┘   └──────────────────────┘
 //! ```
 //!
-//! Suspicion is cheap, as the other subflows take over at once, so it can be
-//! quick. A port is given up only after a trial, which random loss almost always
-//! passes, or by way of `Draining` when its path has overflowed.
+//! Taking a subflow out of use costs little, as the others take over at once, so little evidence
+//! is needed for it. Its port is given up only if it fails path validation, which random loss
+//! seldom causes, or by way of `Draining` when its path is overloaded.
 
 use super::flight::{Cargo, Outcome, Sent};
 use crate::{Micros, wire};
 
-/// A trial's probes, of which two may be lost: a link that loses half passes 0.2%
-/// of its trials, and one that loses 1% fails 0.05%.
+/// A validation's probes, of which two may be lost: a link that loses half passes 0.2%
+/// of the time, and one that loses 1% fails 0.05%.
 pub(super) const PROBES: u8 = 16;
 const TOLERATED: u8 = 2;
 /// Losses in 32 datagrams that 1% random loss reaches 0.4% of the time.
@@ -28,14 +28,14 @@ pub(super) enum State {
     /// The listener does not know the caller's port yet.
     Unheard,
     InUse,
-    OnTrial {
+    Validating {
         unsent: u8,
         passed: u8,
         failed: u8,
     },
-    /// Its path is crowded. It takes no more, and is condemned when its shards are accounted for.
+    /// Its path is overloaded. It takes no more, and fails when its shards are accounted for.
     Draining,
-    Condemned,
+    Failed,
 }
 
 pub(super) struct Health {
@@ -46,8 +46,9 @@ pub(super) struct Health {
     history: u32,
     /// Losses since anything last arrived.
     vanished: u8,
-    proven: bool,
-    /// The least one-way delay of this round or trial, offset by the clocks' difference.
+    /// Something has arrived by this path.
+    has_delivered: bool,
+    /// The least one-way delay of this round or validation, offset by the clocks' difference.
     pub least_delay: Option<u32>,
     /// That of the round before.
     pub earlier_delay: Option<u32>,
@@ -55,10 +56,8 @@ pub(super) struct Health {
     queueing: (Micros, Micros),
     /// Successive rounds in which it was slower than the others.
     pub slow_rounds: u8,
-    /// Successive trials that it failed.
-    pub convictions: u8,
-    /// Bytes lost that the congestion controller has not been told of.
-    pub withheld_bytes: u64,
+    /// Successive validations that it failed.
+    pub failures: u8,
 }
 
 impl Health {
@@ -68,44 +67,41 @@ impl Health {
             since: now,
             history: 0,
             vanished: 0,
-            proven: false,
+            has_delivered: false,
             least_delay: None,
             earlier_delay: None,
             queueing: (0, 0),
             slow_rounds: 0,
-            convictions: 0,
-            withheld_bytes: 0,
+            failures: 0,
         }
     }
 
-    /// A new port is a new path, with a clean record.
+    /// A new port is a new path, of which nothing is known.
     pub fn on_moved(&mut self, now: Micros) {
         *self = Self {
-            convictions: self.convictions,
+            failures: self.failures,
             ..Self::new(State::InUse, now)
         };
     }
 
-    pub fn start_trial(&mut self, now: Micros) {
-        let state = State::OnTrial {
+    pub fn start_validation(&mut self, now: Micros) {
+        let state = State::Validating {
             unsent: PROBES,
             passed: 0,
             failed: 0,
         };
         *self = Self {
-            convictions: self.convictions,
+            failures: self.failures,
             history: self.history,
             vanished: self.vanished,
-            proven: self.proven,
-            withheld_bytes: self.withheld_bytes,
+            has_delivered: self.has_delivered,
             ..Self::new(state, now)
         };
     }
 
-    pub fn acquit(&mut self, now: Micros) {
+    pub fn on_validated(&mut self, now: Micros) {
         *self = Self {
-            proven: true,
-            withheld_bytes: self.withheld_bytes,
+            has_delivered: true,
             ..Self::new(State::InUse, now)
         };
     }
@@ -113,12 +109,12 @@ impl Health {
     pub fn on_outcome(&mut self, sent: &Sent, outcome: Outcome) {
         let lost = outcome != Outcome::Arrived;
         match (&mut self.state, sent.cargo) {
-            // What was under way at the time of the suspicion bears it out, or not.
-            (State::OnTrial { .. }, Cargo::Shard(_)) => {
+            // Shards that were in flight when the validation began still count.
+            (State::Validating { .. }, Cargo::Shard(_)) => {
                 self.history = self.history << 1 | u32::from(lost)
             }
             _ if sent.time < self.since => {}
-            (State::OnTrial { passed, failed, .. }, Cargo::Probe) => {
+            (State::Validating { passed, failed, .. }, Cargo::Probe) => {
                 *if lost { failed } else { passed } += 1
             }
             (_, Cargo::MtuProbe) => {}
@@ -129,7 +125,7 @@ impl Health {
                 } else {
                     0
                 };
-                self.proven |= !lost;
+                self.has_delivered |= !lost;
             }
             _ => {}
         }
@@ -163,20 +159,20 @@ impl Health {
     }
 
     /// Whether its latest losses look like a fault of the path rather than chance.
-    pub fn explains_loss(&self) -> bool {
+    pub fn is_lossy(&self) -> bool {
         self.history.count_ones() >= FAULTY_LOSSES
     }
 
     /// One loss at the end of a message is chance, unless nothing ever got through.
-    pub fn seems_dead(&self) -> bool {
-        self.vanished > u8::from(self.proven)
+    pub fn is_silent(&self) -> bool {
+        self.vanished > u8::from(self.has_delivered)
     }
 
     /// Whether the probes got through, once that is certain.
-    pub fn verdict(&self) -> Option<bool> {
+    pub fn probe_result(&self) -> Option<bool> {
         match self.state {
-            State::OnTrial { failed, .. } if failed > TOLERATED => Some(false),
-            State::OnTrial { passed, .. } if passed >= PROBES - TOLERATED => Some(true),
+            State::Validating { failed, .. } if failed > TOLERATED => Some(false),
+            State::Validating { passed, .. } if passed >= PROBES - TOLERATED => Some(true),
             _ => None,
         }
     }

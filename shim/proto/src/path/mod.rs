@@ -2,13 +2,16 @@
 
 pub(crate) mod arrivals;
 pub(crate) mod balance;
+mod burst;
 pub(crate) mod congestion;
-mod crowding;
+pub(crate) mod delay;
 pub(crate) mod flight;
 mod health;
 pub(crate) mod mtu;
+pub(crate) mod recovery;
 pub(crate) mod rtt;
 mod scout;
+pub(crate) mod signal;
 
 /// A set of subflows, a bit for each.
 pub(crate) type Mask = u32;

@@ -10,7 +10,7 @@ pub(crate) const JITTER_US: Micros = 1000;
 const NOISE_PERIOD_US: Micros = 500_000;
 
 pub(crate) struct Rtt {
-    pub smoothed: Micros,
+    smoothed: Micros,
     variation: Micros,
     /// The least samples of the last period and of this one, and when this one began.
     least: (Micros, Micros, Micros),
@@ -65,6 +65,10 @@ impl Rtt {
         2 * self.lateness.0.max(self.lateness.1)
     }
 
+    pub fn smoothed(&self) -> Micros {
+        self.smoothed
+    }
+
     pub fn base(&self) -> Micros {
         self.least.0.min(self.least.1).max(1)
     }
@@ -82,7 +86,7 @@ impl Rtt {
         (self.base() / 8).max(JITTER_US).max(self.host_noise())
     }
 
-    /// The same for a subflow whose own delay is known and allowed for.
+    /// The block timer for a subflow whose own delay is known, which can be shorter.
     pub fn known_path_timer(&self) -> Micros {
         self.margin().min(self.block_timer())
     }

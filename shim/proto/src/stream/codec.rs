@@ -73,11 +73,31 @@ impl Field for CheckedField {
     }
 }
 
+struct Codec {
+    library: ReedSolomon<CheckedField>,
+    /// For each parity shard, the factor by which each data shard enters it.
+    factors: [[u8; MAX_DATA_SHARDS]; MAX_PARITY_SHARDS],
+}
+
+impl Codec {
+    fn new(code: Code) -> Self {
+        let library = ReedSolomon::new(code.data, code.parity).expect("the code was validated");
+        // The parity of the identity matrix is the generator's own rows.
+        let identity: [[u8; MAX_DATA_SHARDS]; MAX_DATA_SHARDS] =
+            std::array::from_fn(|row| std::array::from_fn(|column| u8::from(row == column)));
+        let mut factors = [[0; MAX_DATA_SHARDS]; MAX_PARITY_SHARDS];
+        library
+            .encode_sep(&identity[..code.data], &mut factors[..code.parity])
+            .expect("the shards have the code's number and one length");
+        Self { library, factors }
+    }
+}
+
 thread_local! {
     /// A codec caches inverted matrices behind a spin lock, so threads do not share one.
-    static CODECS: RefCell<Vec<(Code, ReedSolomon<CheckedField>)>> = const { RefCell::new(Vec::new()) };
+    static CODECS: RefCell<Vec<(Code, Codec)>> = const { RefCell::new(Vec::new()) };
     /// The shards of the block under repair.
-    static WORKBENCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
 /// How many shards of each kind a full block has.
@@ -88,7 +108,7 @@ pub(crate) struct Code {
 }
 
 impl Code {
-    fn with_codec<T>(self, work: impl FnOnce(&ReedSolomon<CheckedField>) -> T) -> T {
+    fn with_codec<T>(self, work: impl FnOnce(&Codec) -> T) -> T {
         /// Peers choose the code, and there are seldom two.
         const MAX_CACHED: usize = 8;
         CODECS.with_borrow_mut(|codecs| {
@@ -97,27 +117,29 @@ impl Code {
                 .position(|(code, _)| *code == self)
                 .unwrap_or_else(|| {
                     codecs.truncate(MAX_CACHED - 1);
-                    let codec =
-                        ReedSolomon::new(self.data, self.parity).expect("the code was validated");
-                    codecs.push((self, codec));
+                    codecs.push((self, Codec::new(self)));
                     codecs.len() - 1
                 });
             work(&codecs[index].1)
         })
     }
 
-    /// Adds data shard `index` to a block's parity shards, which lie `stride`
-    /// apart in `parity`. Shard 0 comes first and is the longest. Bytes and
-    /// shards that never come count as zeros.
-    pub fn encode(self, index: usize, shard: &[u8], parity: &mut [u8], stride: usize) {
-        if self.parity == 0 {
-            return;
+    /// Computes parity shard `index` from a block's data shards, each of which comes in pieces.
+    /// Absent shards, and the bytes by which one is shorter than `parity`, count as zeros.
+    pub fn encode<'a>(
+        self,
+        index: usize,
+        shards: impl Iterator<Item = impl Iterator<Item = &'a [u8]>>,
+        parity: &mut [u8],
+    ) {
+        parity.fill(0);
+        for (pieces, factor) in shards.zip(self.with_codec(|codec| codec.factors[index])) {
+            let mut at = 0;
+            for piece in pieces {
+                CheckedField::mul_slice_add(factor, piece, &mut parity[at..at + piece.len()]);
+                at += piece.len();
+            }
         }
-        let mut rows = parity.chunks_mut(stride).map(|row| &mut row[..shard.len()]);
-        let mut rows: [&mut [u8]; MAX_PARITY_SHARDS] =
-            std::array::from_fn(|_| rows.next().unwrap_or_default());
-        self.with_codec(|codec| codec.encode_single_sep(index, shard, &mut rows[..self.parity]))
-            .expect("the shards have the code's number and one length");
     }
 
     /// Rebuilds a block's data. `load` fills in a zeroed shard, data first, and
@@ -130,10 +152,10 @@ impl Code {
         store: impl Fn(&mut T, usize, &[u8]),
     ) -> bool {
         let count = self.data + self.parity;
-        WORKBENCH.with_borrow_mut(|bench| {
-            bench.clear();
-            bench.resize(count * shard_len, 0);
-            let mut rows = bench.chunks_mut(shard_len);
+        SCRATCH.with_borrow_mut(|scratch| {
+            scratch.clear();
+            scratch.resize(count * shard_len, 0);
+            let mut rows = scratch.chunks_mut(shard_len);
             let mut shards: [(&mut [u8], bool); MAX_DATA_SHARDS + MAX_PARITY_SHARDS] =
                 std::array::from_fn(|index| {
                     let row = rows.next().unwrap_or_default();
@@ -144,7 +166,7 @@ impl Code {
                 mask | u64::from(!shards[index].1) << index
             });
             if self
-                .with_codec(|codec| codec.reconstruct_data(&mut shards[..count]))
+                .with_codec(|codec| codec.library.reconstruct_data(&mut shards[..count]))
                 .is_err()
             {
                 return false;
@@ -201,8 +223,8 @@ mod tests {
             let (data, parity) = block.split_at_mut(8 * LEN);
             rng.fill(data);
             OLD_CPU.set(old_sender);
-            for (index, shard) in data.chunks(LEN).enumerate() {
-                code.encode(index, shard, parity, LEN);
+            for (index, shard) in parity.chunks_mut(LEN).enumerate() {
+                code.encode(index, data.chunks(LEN).map(|data| data.chunks(70)), shard);
             }
             OLD_CPU.set(!old_sender);
             for lost in (0..1u32 << 10).filter(|lost| lost.count_ones() <= 3) {

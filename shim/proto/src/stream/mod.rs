@@ -6,6 +6,7 @@
 
 pub(crate) mod codec;
 pub(crate) mod pages;
+pub(crate) mod parity;
 mod ranges;
 pub(crate) mod receive;
 mod repair;

@@ -1,6 +1,7 @@
 //! Sparse stream buffers, and the memory that they share.
 
 use std::{
+    cell::RefCell,
     collections::VecDeque,
     ops::Range,
     sync::{
@@ -11,8 +12,19 @@ use std::{
 
 /// Small enough that a connection with a page each way stays under 64 KiB.
 pub(crate) const PAGE_LEN: usize = 16 << 10;
-/// Pages kept for reuse: 2 MiB, more than one batch of datagrams frees.
-const MAX_SPARE: usize = 128;
+/// Pages that a thread keeps for reuse: 4 MiB, more than one batch of ACKs frees.
+const MAX_POOLED: usize = 256;
+
+thread_local! {
+    /// Free pages, for any connection that this thread runs. They count against no budget, and
+    /// keep their old bytes, which no reader sees: only ranges that were written are read.
+    static POOL: RefCell<Vec<Box<[u8]>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Frees the pages that the calling thread keeps for reuse, at most 4 MiB.
+pub fn free_pooled_pages() {
+    POOL.take();
+}
 
 /// A limit on the memory in the buffers of many connections.
 ///
@@ -45,12 +57,12 @@ impl MemoryBudget {
 }
 
 /// One buffer's share of a budget, returned when it is dropped.
-pub(crate) struct Lease {
+pub(crate) struct Charge {
     budget: Arc<MemoryBudget>,
     bytes: usize,
 }
 
-impl Lease {
+impl Charge {
     pub fn new(budget: Arc<MemoryBudget>) -> Self {
         Self { budget, bytes: 0 }
     }
@@ -77,7 +89,7 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for Charge {
     fn drop(&mut self) {
         self.shrink(self.bytes);
     }
@@ -88,8 +100,7 @@ pub(crate) struct Pages {
     /// The number of the page at the front of `table`.
     first: u64,
     table: VecDeque<Option<Box<[u8]>>>,
-    spare: Vec<Box<[u8]>>,
-    lease: Lease,
+    charge: Charge,
 }
 
 const fn page_of(offset: u64) -> u64 {
@@ -112,18 +123,17 @@ impl Pages {
         Self {
             first: 0,
             table: VecDeque::new(),
-            spare: Vec::new(),
-            lease: Lease::new(budget),
+            charge: Charge::new(budget),
         }
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.lease.bytes()
+        self.charge.bytes()
     }
 
     /// How much more could be reserved within the budget.
     pub fn available(&self) -> u64 {
-        ((self.lease.available() / PAGE_LEN + self.spare.len()) * PAGE_LEN) as u64
+        (self.charge.available() / PAGE_LEN * PAGE_LEN) as u64
     }
 
     fn index(&self, offset: u64) -> usize {
@@ -144,10 +154,9 @@ impl Pages {
             if start >= guaranteed && self.available() == 0 {
                 return false;
             }
-            self.table[index] = Some(self.spare.pop().unwrap_or_else(|| {
-                self.lease.grow(PAGE_LEN);
-                vec![0; PAGE_LEN].into()
-            }));
+            self.charge.grow(PAGE_LEN);
+            let page = POOL.with_borrow_mut(Vec::pop);
+            self.table[index] = Some(page.unwrap_or_else(|| vec![0; PAGE_LEN].into()));
         }
         true
     }
@@ -186,25 +195,34 @@ impl Pages {
     pub fn release(&mut self, offset: u64) {
         while self.first < page_of(offset) {
             self.first += 1;
-            match self.table.pop_front().flatten() {
-                Some(page) if self.spare.len() < MAX_SPARE => self.spare.push(page),
-                Some(_) => self.lease.shrink(PAGE_LEN),
-                None => {}
-            }
+            let page = self.table.pop_front().flatten();
+            self.recycle(page);
         }
+    }
+
+    /// Gives up the pages that lie wholly at or above `offset`.
+    pub fn truncate(&mut self, offset: u64) {
+        while self.table.len() as u64 > offset.div_ceil(PAGE_LEN as u64).saturating_sub(self.first)
+        {
+            let page = self.table.pop_back().flatten();
+            self.recycle(page);
+        }
+    }
+
+    fn recycle(&mut self, page: Option<Box<[u8]>>) {
+        let Some(page) = page else { return };
+        self.charge.shrink(PAGE_LEN);
+        POOL.with_borrow_mut(|pool| {
+            if pool.len() < MAX_POOLED {
+                pool.push(page);
+            }
+        });
     }
 
     /// Frees all memory but the pages that `keep` touches.
     pub fn trim(&mut self, keep: Range<u64>) {
         self.release(keep.start);
-        self.table.truncate(if keep.is_empty() {
-            0
-        } else {
-            self.index(keep.end - 1) + 1
-        });
+        self.truncate(if keep.is_empty() { 0 } else { keep.end });
         self.table.shrink_to_fit();
-        self.spare = Vec::new();
-        let kept = self.table.iter().flatten().count() * PAGE_LEN;
-        self.lease.shrink(self.lease.bytes() - kept);
     }
 }

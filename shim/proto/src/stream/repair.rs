@@ -5,7 +5,7 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 use super::{
     FLOOR_BYTES,
     codec::{Block, Code},
-    pages::{Lease, Pages},
+    pages::{Charge, Pages},
     ranges::Ranges,
 };
 use crate::{MemoryBudget, config::MAX_MTU};
@@ -28,7 +28,7 @@ pub(super) struct Repairer {
     spare: Vec<Vec<u8>>,
     /// Covers all that arrived since the last look.
     news: Option<Range<u64>>,
-    lease: Lease,
+    charge: Charge,
     pub blocks_repaired: u64,
 }
 
@@ -39,13 +39,13 @@ impl Repairer {
             shards: VecDeque::new(),
             spare: Vec::new(),
             news: None,
-            lease: Lease::new(budget),
+            charge: Charge::new(budget),
             blocks_repaired: 0,
         }
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.lease.bytes()
+        self.charge.bytes()
     }
 
     pub fn longest_block(&self) -> u64 {
@@ -80,14 +80,14 @@ impl Repairer {
         };
         let mut buffer = self.spare.pop().unwrap_or_default();
         if buffer.capacity() < bytes.len() {
-            self.lease.shrink(buffer.capacity());
-            let charge = bytes.len().max(MIN_CHARGE);
-            let held = (self.lease.bytes() + charge) as u64;
-            if held > max_bytes || (held > FLOOR_BYTES / 4 && self.lease.available() < charge) {
+            self.charge.shrink(buffer.capacity());
+            let cost = bytes.len().max(MIN_CHARGE);
+            let held = (self.charge.bytes() + cost) as u64;
+            if held > max_bytes || (held > FLOOR_BYTES / 4 && self.charge.available() < cost) {
                 return false;
             }
-            buffer = Vec::with_capacity(charge);
-            self.lease.grow(buffer.capacity());
+            buffer = Vec::with_capacity(cost);
+            self.charge.grow(buffer.capacity());
         }
         buffer.clear();
         buffer.extend_from_slice(bytes);
@@ -139,7 +139,7 @@ impl Repairer {
                 if self.spare.len() < MAX_SPARE {
                     self.spare.push(shard.bytes);
                 } else {
-                    self.lease.shrink(shard.bytes.capacity());
+                    self.charge.shrink(shard.bytes.capacity());
                 }
             }
         }
@@ -185,7 +185,7 @@ impl Repairer {
             .iter()
             .map(Vec::capacity)
             .sum();
-        self.lease.shrink(freed);
+        self.charge.shrink(freed);
         self.shards.shrink_to_fit();
     }
 }

@@ -12,10 +12,11 @@ use super::{
     FLOOR_BYTES,
     codec::{Block, Code},
     pages::{PAGE_LEN, Pages},
+    parity::{Outlook, Schedule},
     ranges::Ranges,
     stripe::{ShardId, Stripe},
 };
-use crate::{Config, wire::Writer};
+use crate::{Config, Micros, Stats, wire::Writer};
 
 /// Bytes that may wait unsent: two of the largest stripes.
 const MAX_BACKLOG: u64 = 1 << 20;
@@ -24,6 +25,8 @@ const MAX_SLICES: usize = MAX_BACKLOG as usize / PAGE_LEN + 1;
 
 struct SentBlock {
     block: Block,
+    /// The parity shards that have left, or belong to the stripe under way.
+    parity: usize,
     /// A bit for each column that was lost, and for each that was then resent.
     lost: u64,
     resent: u64,
@@ -42,16 +45,18 @@ pub(crate) struct Sender {
     max_buffered: u64,
     /// The room offered to the next vectored read.
     offer: u64,
+    /// The last write used all the room that it had, so the program has more to write.
+    is_writer_waiting: bool,
     finished: bool,
     finish_seen: bool,
     resend: Ranges,
     stripe: Option<Stripe>,
-    parity: Vec<u8>,
+    schedule: Schedule,
     /// The blocks from the oldest unacknowledged one on.
     blocks: VecDeque<SentBlock>,
-    pub blocks_sent: u64,
-    pub parity_sent: u64,
-    pub bytes_resent: u64,
+    blocks_sent: u64,
+    parity_sent: u64,
+    bytes_resent: u64,
 }
 
 impl Sender {
@@ -65,11 +70,13 @@ impl Sender {
             limit: 0,
             max_buffered: config.max_window_bytes as u64,
             offer: PAGE_LEN as u64,
+            is_writer_waiting: false,
             finished: false,
             finish_seen: false,
             resend: Ranges::default(),
             stripe: None,
-            parity: Vec::new(),
+            schedule: Schedule::new(code, config.adaptive_parity),
+
             blocks: VecDeque::new(),
             blocks_sent: 0,
             parity_sent: 0,
@@ -86,7 +93,7 @@ impl Sender {
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.pages.held_bytes() + self.parity.capacity()
+        self.pages.held_bytes()
     }
 
     pub fn capacity(&self) -> usize {
@@ -114,12 +121,22 @@ impl Sender {
         let mut slices: [IoSliceMut; MAX_SLICES] = std::array::from_fn(|_| {
             IoSliceMut::new(pages.next().inspect(|_| count += 1).unwrap_or_default())
         });
-        let filled = fill(&mut slices[..count])?.min(len);
-        self.written += filled as u64;
+        self.is_writer_waiting = false;
+        let result = fill(&mut slices[..count]);
+        drop(pages);
+        self.written += result.as_ref().map_or(0, |&filled| filled.min(len)) as u64;
+        self.pages.truncate(self.written);
+        let filled = result?.min(len);
+        self.is_writer_waiting = filled == len;
         if filled as u64 >= self.offer / 2 {
             self.offer = (2 * self.offer).min(MAX_BACKLOG);
         }
         Ok(filled)
+    }
+
+    /// For a writer that knows whether it has more than the last write took.
+    pub fn set_writer_waiting(&mut self, is_waiting: bool) {
+        self.is_writer_waiting = is_waiting;
     }
 
     /// How much room to make for a writer that does not know how much it has.
@@ -128,13 +145,12 @@ impl Sender {
     }
 
     pub fn finish(&mut self) {
-        self.finished = true;
+        (self.finished, self.is_writer_waiting) = (true, false);
     }
 
     /// The stream's length, once all of it has left.
     pub fn final_len(&self) -> Option<u64> {
-        (self.finished && self.next == self.written && self.stripe.is_none())
-            .then_some(self.written)
+        (self.finished && self.next == self.written && !self.is_amid_data()).then_some(self.written)
     }
 
     pub fn is_complete(&self) -> bool {
@@ -150,6 +166,11 @@ impl Sender {
         self.code.data + self.code.parity
     }
 
+    /// Whether a stripe is under way that has not been deferred.
+    fn is_amid_data(&self) -> bool {
+        (self.stripe.as_ref()).is_some_and(|stripe| !stripe.is_resumed())
+    }
+
     /// The blocks in the stripe under way.
     pub fn rows_under_way(&self) -> Option<usize> {
         self.stripe.as_ref().map(Stripe::rows)
@@ -159,10 +180,22 @@ impl Sender {
         self.resend.first().unwrap_or(self.next..self.written)
     }
 
-    /// What keeps the stream from sending. [`Limit::Network`] means that it has a shard ready.
+    /// What keeps the stream from sending. [`Limit::Network`] means that it has a shard ready:
+    /// data, or else deferred parity if the program has no more data.
     pub fn limit(&self) -> Limit {
+        if self.stripe.is_some() || (self.is_out_of_data() && self.schedule.has_deferred()) {
+            return Limit::Network;
+        }
+        self.data_limit()
+    }
+
+    fn is_out_of_data(&self) -> bool {
+        self.data_limit() == Limit::Application && !self.is_writer_waiting
+    }
+
+    fn data_limit(&self) -> Limit {
         match self.candidate() {
-            _ if self.stripe.is_some() => Limit::Network,
+            _ if self.is_amid_data() => Limit::Network,
             range if range.is_empty() && !self.finished && self.capacity() == 0 => {
                 Limit::SendBuffer
             }
@@ -172,42 +205,82 @@ impl Sender {
         }
     }
 
-    /// The stripe under way, or a new one of at most `max_rows` blocks.
-    pub fn stripe(&mut self, shard_len: usize, max_rows: usize) -> Option<&Stripe> {
-        if self.stripe.is_none() {
-            let Range { start, end } = self.candidate();
-            let end = end
-                .min(self.limit)
-                .min(start + (max_rows * self.code.data * shard_len) as u64);
-            if start >= end {
-                return None;
-            }
-            if start < self.next {
-                self.resend.remove_below(end);
-                self.bytes_resent += end - start;
-            }
-            self.next = self.next.max(end);
-            let stripe = Stripe::new(self.code, start..end, shard_len, self.blocks_sent as u32);
-            self.blocks.extend((0..stripe.rows()).map(|row| SentBlock {
-                block: stripe.block(row),
-                lost: 0,
-                resent: 0,
-            }));
-            self.blocks_sent += stripe.rows() as u64;
-            if self.parity.len() < stripe.parity_len() {
-                self.parity.resize(stripe.parity_len(), 0);
-            }
-            self.stripe = Some(stripe);
+    /// Brings the parity schedule up to date. Returns whether a shard is ready.
+    pub fn prepare(&mut self, outlook: Outlook) -> bool {
+        if self.is_out_of_data() || self.data_limit() == Limit::ReceiveWindow {
+            self.schedule.on_sender_waiting();
         }
-        self.stripe.as_ref()
+        self.schedule.expire(outlook);
+        self.limit() == Limit::Network
+    }
+
+    /// The stripe under way, or a new one of at most `max_rows` blocks, or deferred parity.
+    pub fn stripe(
+        &mut self,
+        outlook: Outlook,
+        shard_len: usize,
+        max_rows: usize,
+    ) -> Option<&mut Stripe> {
+        if self.stripe.is_none() {
+            self.stripe =
+                (self.start_stripe(outlook, shard_len, max_rows)).or_else(|| self.resume_stripe());
+        }
+        self.stripe.as_mut()
+    }
+
+    fn start_stripe(
+        &mut self,
+        outlook: Outlook,
+        shard_len: usize,
+        max_rows: usize,
+    ) -> Option<Stripe> {
+        let Range { start, end } = self.candidate();
+        let end = end
+            .min(self.limit)
+            .min(start + (max_rows * self.code.data * shard_len) as u64);
+        if start >= end {
+            return None;
+        }
+        let is_resend = start < self.next;
+        if is_resend {
+            self.resend.remove_below(end);
+            self.bytes_resent += end - start;
+        }
+        self.next = self.next.max(end);
+        let data_shards = ((end - start) as usize)
+            .div_ceil(shard_len)
+            .min(self.code.data);
+        let parity = self.schedule.immediate(outlook, data_shards, is_resend);
+        let first_block = self.blocks_sent as u32;
+        let stripe = Stripe::new(self.code, start..end, shard_len, first_block, parity);
+        self.blocks.extend((0..stripe.rows()).map(|row| SentBlock {
+            block: stripe.block(row),
+            parity,
+            lost: 0,
+            resent: 0,
+        }));
+        self.blocks_sent += stripe.rows() as u64;
+        Some(stripe)
+    }
+
+    fn resume_stripe(&mut self) -> Option<Stripe> {
+        let stripe = self.schedule.resume(self.acked)?;
+        let first = self.index_of(stripe.first_block());
+        for sent in self.blocks.iter_mut().skip(first).take(stripe.rows()) {
+            sent.parity = self.code.parity;
+        }
+        Some(stripe)
     }
 
     /// Writes the next shard of the stripe under way.
-    pub fn write_shard(&mut self, urgent: bool, out: &mut Writer) -> ShardId {
+    pub fn write_shard(&mut self, now: Micros, urgent: bool, out: &mut Writer) -> ShardId {
         let stripe = self.stripe.as_mut().expect("a stripe is under way");
         self.parity_sent += u64::from(stripe.is_at_parity());
-        let id = stripe.write_shard(&self.pages, &mut self.parity, urgent, out);
-        self.stripe.take_if(|stripe| stripe.is_done());
+        let id = stripe.write_shard(&self.pages, urgent, out);
+        let paused = self.stripe.take_if(|stripe| stripe.is_paused());
+        if let Some(stripe) = paused.filter(Stripe::has_unsent_parity) {
+            self.schedule.defer(now, stripe);
+        }
         id
     }
 
@@ -220,7 +293,8 @@ impl Sender {
         self.limit = limit;
         self.finish_seen |= finish_seen;
         self.resend.remove_below(self.acked);
-        self.stripe.take_if(|stripe| stripe.range.end <= self.acked);
+        self.stripe
+            .take_if(|stripe| stripe.range().end <= self.acked);
         while self
             .blocks
             .front()
@@ -235,21 +309,23 @@ impl Sender {
     fn needed_from(&self) -> u64 {
         self.stripe
             .as_ref()
-            .map_or(self.acked, |stripe| stripe.range.start.min(self.acked))
+            .map_or(self.acked, |stripe| stripe.range().start.min(self.acked))
+    }
+
+    /// Where a block is in `blocks`. One that has been acknowledged is out of range.
+    fn index_of(&self, block: u32) -> usize {
+        block.wrapping_sub((self.blocks_sent - self.blocks.len() as u64) as u32) as usize
     }
 
     /// Queues as much of a block's lost data as its parity does not make up for.
     pub fn on_lost(&mut self, shard: ShardId) {
-        let oldest = (self.blocks_sent - self.blocks.len() as u64) as u32;
-        let Some(sent) = self
-            .blocks
-            .get_mut(shard.block.wrapping_sub(oldest) as usize)
-        else {
+        let index = self.index_of(shard.block);
+        let Some(sent) = self.blocks.get_mut(index) else {
             return;
         };
         sent.lost |= 1 << shard.column;
         let missing = sent.lost & !sent.resent;
-        if missing.count_ones() as usize > self.code.parity {
+        if missing.count_ones() as usize > sent.parity {
             // Not all of them are parity, and the data's columns come first.
             let column = missing.trailing_zeros() as usize;
             sent.resent |= 1 << column;
@@ -260,7 +336,7 @@ impl Sender {
 
     /// Queues the first `len` unacknowledged bytes again, unless they may not have left yet.
     pub fn resend_oldest(&mut self, len: usize) {
-        if self.stripe.is_none() {
+        if !self.is_amid_data() {
             self.resend
                 .insert(self.acked..self.next.min(self.acked + len as u64));
         }
@@ -272,8 +348,13 @@ impl Sender {
         self.offer = PAGE_LEN as u64;
         self.resend.trim();
         self.blocks.shrink_to_fit();
-        if self.stripe.is_none() {
-            self.parity = Vec::new();
-        }
+        self.schedule.trim();
+    }
+
+    pub fn report(&self, stats: &mut Stats) {
+        stats.bytes_sent = self.acked;
+        stats.parity_sent = self.parity_sent;
+        stats.bytes_retransmitted = self.bytes_resent;
+        stats.blocks_sent = self.blocks_sent;
     }
 }

@@ -9,6 +9,8 @@
 //! A column is one batch of equal datagrams for one subflow. So each block is
 //! spread over the subflows even with segmentation offload, and losing a whole
 //! batch costs each block one shard.
+//!
+//! A stripe may pause before any of its parity columns, and resume later or never.
 
 use std::ops::Range;
 
@@ -29,17 +31,30 @@ pub(crate) struct ShardId {
 
 pub(crate) struct Stripe {
     code: Code,
-    pub range: Range<u64>,
+    range: Range<u64>,
     shard_len: u64,
     first_block: u32,
     /// The next shard to leave.
     column: usize,
     row: usize,
+    /// The stripe pauses before this column.
+    end_column: usize,
+    is_resumed: bool,
+    /// The subflow of the latest column. The next column takes the subflow after it, so that
+    /// even parity that is sent much later avoids the subflows of its data.
+    pub subflow: Option<usize>,
 }
 
 impl Stripe {
-    /// `range` is not empty, and `first_block` numbers its first block.
-    pub fn new(code: Code, range: Range<u64>, shard_len: usize, first_block: u32) -> Self {
+    /// `range` is not empty, and `first_block` numbers its first block. The stripe pauses after
+    /// `parity` columns of parity.
+    pub fn new(
+        code: Code,
+        range: Range<u64>,
+        shard_len: usize,
+        first_block: u32,
+        parity: usize,
+    ) -> Self {
         let shard_len = (shard_len as u64).min(range.end - range.start);
         Self {
             code,
@@ -48,7 +63,31 @@ impl Stripe {
             first_block,
             column: 0,
             row: 0,
+            end_column: code.data + parity,
+            is_resumed: false,
+            subflow: None,
         }
+    }
+
+    /// Goes on with the remaining parity of the blocks that start at `offset` or later, if any do.
+    pub fn resume(mut self, offset: u64) -> Option<Self> {
+        let skipped = (offset.saturating_sub(self.range.start)).div_ceil(self.block_len());
+        self.range.start += skipped * self.block_len();
+        self.first_block = self.first_block.wrapping_add(skipped as u32);
+        (self.end_column, self.is_resumed) = (self.code.data + self.code.parity, true);
+        (!self.range.is_empty()).then_some(self)
+    }
+
+    pub fn is_resumed(&self) -> bool {
+        self.is_resumed
+    }
+
+    pub fn range(&self) -> &Range<u64> {
+        &self.range
+    }
+
+    pub fn first_block(&self) -> u32 {
+        self.first_block
     }
 
     fn block_len(&self) -> u64 {
@@ -69,13 +108,12 @@ impl Stripe {
         }
     }
 
-    /// The room that [`Stripe::write_shard`] needs to gather parity in.
-    pub fn parity_len(&self) -> usize {
-        self.rows() * self.code.parity * self.shard_len as usize
+    pub fn is_paused(&self) -> bool {
+        self.column == self.end_column
     }
 
-    pub fn is_done(&self) -> bool {
-        self.column == self.code.data + self.code.parity
+    pub fn has_unsent_parity(&self) -> bool {
+        self.column < self.code.data + self.code.parity
     }
 
     pub fn is_at_parity(&self) -> bool {
@@ -104,34 +142,24 @@ impl Stripe {
         DATA_HEADER_LEN + (shard.end - shard.start) as usize
     }
 
-    /// Writes the next shard's frame. Data is coded on its way out, while it is in the cache.
-    pub fn write_shard(
-        &mut self,
-        pages: &Pages,
-        parity: &mut [u8],
-        urgent: bool,
-        out: &mut Writer,
-    ) -> ShardId {
+    /// Writes the next shard's frame. Parity is computed only now, straight into the datagram.
+    pub fn write_shard(&mut self, pages: &Pages, urgent: bool, out: &mut Writer) -> ShardId {
         let block = self.block(self.row);
-        let stride = self.shard_len as usize;
-        let parity =
-            &mut parity[self.row * self.code.parity * stride..][..self.code.parity * stride];
         if let Some(index) = self.column.checked_sub(self.code.data) {
             out.parity_header(block.start, block.len, index as u8, urgent);
-            out.put(&parity[index * stride..][..block.shard_len as usize]);
+            let shards = (0..block.data_shards()).map(|column| pages.slices(block.shard(column)));
+            (self.code).encode(index, shards, out.space(block.shard_len as usize));
         } else {
             let range = block.shard(self.column);
             out.data_header(range.start, urgent);
-            let shard = out.space((range.end - range.start) as usize);
-            pages.read(range.start, shard);
-            self.code.encode(self.column, shard, parity, stride);
+            pages.read(range.start, out.space((range.end - range.start) as usize));
         }
         let id = ShardId {
             block: self.first_block.wrapping_add(self.row as u32),
             column: self.column as u8,
         };
         self.row += 1;
-        while !self.is_done() && self.left_in_column() == 0 {
+        while !self.is_paused() && self.left_in_column() == 0 {
             (self.column, self.row) = (self.column + 1, 0);
         }
         id

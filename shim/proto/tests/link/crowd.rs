@@ -25,7 +25,9 @@ struct Crowd(Vec<Pair>);
 impl Crowd {
     /// Two messages have opened the windows.
     fn warm(configure: impl Fn(&mut Config), seed: u64) -> Self {
-        let mut setup = Setup::new(network()).configure(configure);
+        let mut setup = Setup::new(network())
+            .configure(|config| config.adaptive_parity = false)
+            .configure(configure);
         (setup.route.line_rate_mbps, setup.route.is_rate_stated) = (0, false);
         let links = SharedLinks::new(network().rate_mbps.into(), QUEUE_BYTES);
         let connect = |index| {

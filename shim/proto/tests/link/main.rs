@@ -2,6 +2,7 @@
 
 mod crowd;
 mod guards;
+mod long;
 mod network;
 mod pair;
 mod properties;

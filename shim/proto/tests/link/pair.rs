@@ -169,6 +169,15 @@ impl Pair {
         self.now - start
     }
 
+    /// The caller sends without end. Returns its goodput from now on, over the bottleneck's rate.
+    pub fn bulk(&mut self, duration: u64) -> f64 {
+        let before = self.ends[LISTENER].read;
+        self.ends[CALLER].goal = u64::MAX;
+        self.run_for(duration);
+        let bytes = self.ends[LISTENER].read - before;
+        self.networks[CALLER].conditions.time_to_send(bytes) as f64 / duration as f64
+    }
+
     pub fn run_for(&mut self, duration: u64) {
         self.run_until(duration, |_| false);
     }

@@ -56,6 +56,7 @@ fn scenario(seed: u64) -> (Pair, Rng) {
         (config.key, config.balance) = (key, balance);
         (config.data_shards, config.parity_shards) =
             pick(rng, &[(8, 2), (8, 2), (8, 0), (1, 1), (3, 5), (32, 8)]);
+        config.adaptive_parity = !seed.is_multiple_of(3);
         config.subflows = pick(rng, &[1, 2, 10, 10, 32]);
         config.initial_window_bytes = pick(rng, &[256 << 10, 8 << 20]);
         config.memory = MemoryBudget::new(pick(rng, &[0, 400_000, 1 << 30]));

@@ -204,16 +204,6 @@ fn periodic_bursts_are_on_time_with_a_dead_link_and_correlated_loss() {
     assert!(slowdowns[1..].iter().all(|&slowdown| slowdown <= 1.3));
 }
 
-/// A bulk flow's goodput over the line rate, from its start.
-fn bulk(pair: &mut Pair, duration: u64) -> f64 {
-    pair.ends[CALLER].goal = u64::MAX;
-    pair.run_for(duration);
-    pair.networks[CALLER]
-        .conditions
-        .time_to_send(pair.ends[LISTENER].read) as f64
-        / duration as f64
-}
-
 #[test]
 fn a_bulk_flow_keeps_its_rate_under_one_percent_loss() {
     let mut pair = Setup::new(Conditions {
@@ -221,7 +211,7 @@ fn a_bulk_flow_keeps_its_rate_under_one_percent_loss() {
         ..network()
     })
     .connect(0);
-    let share = bulk(&mut pair, SECOND);
+    let share = pair.bulk(SECOND);
     println!(
         "bulk at 1% loss: goodput {:.1}% of line rate",
         100.0 * share
@@ -244,7 +234,7 @@ fn parity_does_not_hide_a_slower_bottleneck() {
         });
         setup.route.line_rate_mbps = 10_000;
         let mut pair = setup.connect(0);
-        let share = bulk(&mut pair, 4 * SECOND);
+        let share = pair.bulk(4 * SECOND);
         let loss = pair.networks[CALLER].overflows as f64 / pair.networks[CALLER].offered as f64;
         let is_marking = mark_above_bytes < queue_bytes;
         println!(
@@ -264,7 +254,7 @@ fn a_bulk_flow_keeps_its_rate_when_whole_batches_are_lost() {
         ..Conditions::clean(RTT, 2500)
     })
     .connect(0);
-    let share = bulk(&mut pair, SECOND);
+    let share = pair.bulk(SECOND);
     println!(
         "bulk at 1% loss of batches: goodput {:.1}% of line rate",
         100.0 * share
@@ -280,7 +270,7 @@ fn a_busy_host_is_taken_for_neither_congestion_nor_a_bad_path() {
     })
     .connect(0);
     pair.stalls = (3 * MS, 13 * MS);
-    let (share, reroutes) = (bulk(&mut pair, 3 * SECOND), pair.stats(CALLER).reroutes);
+    let (share, reroutes) = (pair.bulk(3 * SECOND), pair.stats(CALLER).reroutes);
     println!(
         "bulk at 1% loss on a busy host: goodput {:.1}% of line rate",
         100.0 * share
@@ -302,7 +292,7 @@ fn without_a_line_rate_a_slow_path_is_filled_and_not_flooded() {
             });
             (setup.route.line_rate_mbps, setup.route.is_rate_stated) = (0, false);
             let mut pair = setup.connect(0);
-            let share = bulk(&mut pair, SECOND);
+            let share = pair.bulk(SECOND);
             let loss =
                 pair.networks[CALLER].overflows as f64 / pair.networks[CALLER].offered as f64;
             let result = format!(
@@ -323,6 +313,6 @@ fn without_a_line_rate_a_path_faster_than_the_nominal_one_is_used() {
         ..Conditions::clean(2 * MS, 40_000)
     });
     (setup.route.line_rate_mbps, setup.route.is_rate_stated) = (0, false);
-    let share = bulk(&mut setup.connect(0), 100 * MS);
+    let share = setup.connect(0).bulk(100 * MS);
     assert!(share > 0.4, "{share}");
 }

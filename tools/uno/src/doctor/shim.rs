@@ -32,11 +32,17 @@ pub(super) fn check(settings: &Result<Settings, uno_config::Error>) -> Result<Ve
                 peers,
                 data_shards,
                 parity_shards,
+                adaptive_parity,
                 subflows,
                 ..
             } = settings;
             let summary = format!(
-                "peers {peers}; {data_shards}+{parity_shards} blocks on {subflows} subflows"
+                "peers {peers}; {data_shards}+{parity_shards} blocks on {subflows} subflows{}",
+                if *adaptive_parity {
+                    ", adaptive parity"
+                } else {
+                    ""
+                }
             );
             findings.extend([
                 Finding::ok("shim-settings", summary),

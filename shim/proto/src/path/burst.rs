@@ -14,7 +14,7 @@ const KEPT_TENTHS: u64 = 6;
 const REGAINED_PART: u64 = 32;
 
 #[derive(Default)]
-pub(crate) struct Crowding {
+pub(crate) struct BurstLimit {
     /// In bytes per second.
     ceiling: Option<u64>,
     pub slowed_at: Micros,
@@ -30,13 +30,13 @@ pub(crate) struct Rates {
     pub burst: u64,
 }
 
-impl Crowding {
+impl BurstLimit {
     pub fn pace(&self, rates: Rates) -> u64 {
         let ceiling = self.ceiling.unwrap_or(u64::MAX);
         ceiling.max(rates.steady).min(rates.burst)
     }
 
-    /// Answers a loss on a crowded path, unless the bursts cannot get slower.
+    /// Answers a loss on an overloaded path, unless the bursts cannot get slower.
     pub fn slow_down(&mut self, now: Micros, rtt: Micros, rates: Rates) {
         let rate = self.pace(rates) / 10 * KEPT_TENTHS;
         if rate > rates.steady {
@@ -65,10 +65,10 @@ mod tests {
 
     #[test]
     fn losses_are_left_to_the_controller_once_bursts_cannot_get_slower() {
-        let mut crowding = Crowding::default();
+        let mut limit = BurstLimit::default();
         let answers = [1, 2, 3].map(|round| {
-            crowding.slow_down(round * RTT, RTT, RATES);
-            (crowding.pace(RATES), crowding.slowed_at)
+            limit.slow_down(round * RTT, RTT, RATES);
+            (limit.pace(RATES), limit.slowed_at)
         });
         assert_eq!(
             answers,
@@ -78,11 +78,11 @@ mod tests {
 
     #[test]
     fn the_rate_returns_by_rounds_however_many_acks_they_have() {
-        let mut crowding = Crowding::default();
-        crowding.slow_down(0, RTT, RATES);
+        let mut limit = BurstLimit::default();
+        limit.slow_down(0, RTT, RATES);
         let restored = (0..100 * RTT).step_by(100).find(|&now| {
-            crowding.on_ack(now, RTT, RATES.burst);
-            crowding.pace(RATES) == RATES.burst
+            limit.on_ack(now, RTT, RATES.burst);
+            limit.pace(RATES) == RATES.burst
         });
         assert_eq!(restored, Some(18 * RTT));
     }

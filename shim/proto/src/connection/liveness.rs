@@ -1,0 +1,107 @@
+//! Whether the peer is alive, and whether the stream is in use.
+
+use super::timer::{Timer, Timers};
+use crate::{Config, Micros, micros};
+
+/// After this long without stream bytes, buffers are freed and paths are no longer probed.
+const IDLE_US: Micros = 1_000_000;
+
+pub(super) struct Liveness {
+    is_caller: bool,
+    keep_alive: Micros,
+    peer_timeout: Micros,
+    last_heard: Micros,
+    /// Since when bytes have been under way without any of them arriving.
+    stuck_since: Option<Micros>,
+    /// The latest wait of the persist timer.
+    persist_wait: Micros,
+    /// When stream bytes last came or went.
+    last_busy: Option<Micros>,
+    /// The memory that the last trim could not free.
+    held_when_idle: usize,
+}
+
+impl Liveness {
+    pub fn new(config: &Config, is_caller: bool) -> Self {
+        let keep_alive = micros(config.keep_alive);
+        Self {
+            is_caller,
+            // The caller's pings come first, as only they can reopen a firewall.
+            keep_alive: keep_alive + if is_caller { 0 } else { keep_alive / 8 },
+            peer_timeout: micros(config.peer_timeout),
+            last_heard: 0,
+            stuck_since: None,
+            persist_wait: 0,
+            last_busy: None,
+            held_when_idle: 0,
+        }
+    }
+
+    pub fn last_heard(&self) -> Micros {
+        self.last_heard
+    }
+
+    /// An authentic datagram has arrived.
+    pub fn on_heard(&mut self, now: Micros, timers: &mut Timers) {
+        self.last_heard = now;
+        // The caller pings whatever it hears: light traffic uses too few of the subflows to
+        // keep a stateful firewall from forgetting the others.
+        if !self.is_caller || !timers.is_running(Timer::KeepAlive) {
+            self.restart_keep_alive(now, timers);
+        }
+        self.set_peer_timeout(timers);
+    }
+
+    pub fn restart_keep_alive(&self, now: Micros, timers: &mut Timers) {
+        timers.set(Timer::KeepAlive, now + self.keep_alive);
+    }
+
+    /// Bytes that the peer has room for are under way.
+    pub fn await_progress(&mut self, now: Micros, timers: &mut Timers) {
+        self.stuck_since.get_or_insert(now);
+        self.set_peer_timeout(timers);
+    }
+
+    pub fn on_progress(&mut self, timers: &mut Timers) {
+        self.stuck_since = None;
+        self.set_peer_timeout(timers);
+    }
+
+    fn set_peer_timeout(&self, timers: &mut Timers) {
+        let since = self.last_heard.min(self.stuck_since.unwrap_or(Micros::MAX));
+        timers.set(Timer::PeerTimeout, since + self.peer_timeout);
+    }
+
+    /// The peer's window is closed.
+    pub fn start_persisting(&mut self, now: Micros, first_wait: Micros, timers: &mut Timers) {
+        if !timers.is_running(Timer::Persist) {
+            self.persist_wait = first_wait;
+            timers.set(Timer::Persist, now + first_wait);
+        }
+    }
+
+    pub fn on_persist_timer(&mut self, now: Micros, timers: &mut Timers) {
+        self.persist_wait = (2 * self.persist_wait).min(self.keep_alive);
+        timers.set(Timer::Persist, now + self.persist_wait);
+    }
+
+    /// A shard has been sent or received.
+    pub fn on_shard(&mut self, now: Micros) {
+        self.last_busy = Some(now);
+    }
+
+    pub fn is_busy(&self, now: Micros) -> bool {
+        self.last_busy.is_some_and(|then| now < then + IDLE_US)
+    }
+
+    /// Starts the idle timer if there may be memory to free when it expires.
+    pub fn watch_memory(&self, now: Micros, held_bytes: usize, timers: &mut Timers) {
+        if self.is_busy(now) || held_bytes != self.held_when_idle {
+            timers.start(Timer::Idle, now + IDLE_US);
+        }
+    }
+
+    pub fn on_trimmed(&mut self, held_bytes: usize) {
+        self.held_when_idle = held_bytes;
+    }
+}

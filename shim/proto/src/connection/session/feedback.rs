@@ -1,0 +1,172 @@
+//! What a sender does with an ACK.
+
+use super::{Session, Timer};
+use crate::{
+    MAX_SUBFLOWS, Micros,
+    path::{
+        Mask,
+        congestion::charge,
+        flight::{Cargo, Outcome, Sent},
+        take_lowest,
+    },
+    stream::{receive::Rejection, send::Sender},
+    wire::{
+        self, Label,
+        ack::{Ack, Entry},
+    },
+};
+
+/// A delay that the peer reports later than this would measure the clocks' drift.
+const LONGEST_ACK_DELAY_US: Micros = 1_000_000;
+
+type Entries<'a> = [Option<Entry<'a>>; MAX_SUBFLOWS];
+
+impl Session {
+    /// The ACK reached this host at `arrived`, in a datagram with the label `carrier`.
+    pub(super) fn on_ack(
+        &mut self,
+        now: Micros,
+        (arrived, carrier): (Micros, Label),
+        ack: &Ack,
+        sender: &mut Sender,
+    ) -> Result<(), Rejection> {
+        let status = ack.status;
+        if wire::distance(status.number, self.peer_status.number) <= 0 {
+            return Ok(());
+        }
+        let mut entries: Entries = [None; MAX_SUBFLOWS];
+        let mut asked_to_move: Mask = 0;
+        for entry in ack.entries() {
+            if !self.recovery.is_valid(&entry) {
+                return Err(Rejection::Invalid);
+            }
+            let label = entry.head.label;
+            asked_to_move |= Mask::from(entry.head.wants_move && self.subflows.is_current(label))
+                << label.subflow;
+            entries[label.subflow] = Some(entry);
+        }
+        let acked_before = sender.acked();
+        if !sender.on_status(status.received, status.limit, status.finish_seen) {
+            return Err(Rejection::Invalid);
+        }
+        if let Some(len) = status.final_len {
+            self.receiver.on_finish(len)?;
+        }
+        if sender.acked() > acked_before || status.limit <= sender.acked() {
+            self.liveness.on_progress(&mut self.timers);
+        }
+        let previous = std::mem::replace(&mut self.peer_status, status);
+        self.stats.nacks_received += u64::from(status.nacks.wrapping_sub(previous.nacks));
+
+        let carrier = self.subflows.is_current(carrier).then_some(carrier.subflow);
+        self.signal.begin(arrived, carrier, &status);
+        self.take_samples(now, arrived, &entries);
+        let outstanding = self.recovery.outstanding();
+        for (subflow, entry) in entries.iter().enumerate().take(self.subflows.count()) {
+            self.settle(now, subflow, entry.as_ref(), sender);
+        }
+        if self.recovery.outstanding() < outstanding {
+            (self.timers).set(Timer::Probe, self.recovery.timeout_at(&self.rtt));
+        }
+        self.react(now, sender);
+        if self.subflows.is_caller() {
+            self.move_subflows(now, asked_to_move);
+        }
+        Ok(())
+    }
+
+    /// Measures delays by each subflow's newest datagram.
+    fn take_samples(&mut self, now: Micros, arrived: Micros, entries: &Entries) {
+        let (mut fastest, mut slowest) = (Micros::MAX, None);
+        for entry in entries.iter().flatten() {
+            let subflow = entry.head.label.subflow;
+            let Some(sample) = self.recovery.sample(now, self.peer_status.time_us, entry) else {
+                continue;
+            };
+            if sample.ack_delay < LONGEST_ACK_DELAY_US {
+                self.balancer.on_delay(subflow, sample.sent, sample.delay);
+            }
+            let rtt = arrived.checked_sub(sample.sent + sample.ack_delay);
+            if let Some(rtt) = rtt.filter(|_| sample.ack_delay <= 2 * self.rtt.follow_up()) {
+                (fastest, slowest) = (fastest.min(rtt), slowest.max(Some(rtt)));
+                self.subflows.note_rtt(subflow, rtt);
+                if sample.sent >= self.recovery.moved_at(subflow) {
+                    self.signal.on_sample(now, subflow, &sample, rtt);
+                }
+            }
+        }
+        if let Some(slowest) = slowest {
+            self.rtt.update(now, fastest, slowest);
+        }
+    }
+
+    /// Tells each part which of a subflow's datagrams have arrived, and which are lost.
+    fn settle(&mut self, now: Micros, subflow: usize, entry: Option<&Entry>, sender: &mut Sender) {
+        let (rtt, timeout) = (&self.rtt, self.rtt.timeout());
+        let moved_at = self.recovery.moved_at(subflow);
+        let ack_time = self.peer_status.time_us;
+        let report = |sent: Sent, outcome| {
+            let arrived = outcome == Outcome::Arrived;
+            let is_lost = matches!(outcome, Outcome::Skipped | Outcome::Vanished);
+            if is_lost && !matches!(sent.cargo, Cargo::MtuProbe) {
+                self.subflows.count_loss(subflow);
+            }
+            self.balancer.on_outcome(subflow, &sent, outcome);
+            match sent.cargo {
+                Cargo::Shard(shard) => {
+                    let bytes = charge(sent.size);
+                    self.mtu.on_shard(sent.size, sent.time, arrived, timeout);
+                    self.congestion.on_shard(sent.time, bytes, arrived);
+                    if arrived {
+                        return self.signal.on_arrived(bytes);
+                    }
+                    sender.on_lost(shard);
+                    if self.balancer.is_overloaded(subflow, sent.time, rtt)
+                        && self.congestion.slow_bursts(now, sent.time)
+                    {
+                        self.balancer.on_overflow(now, subflow, rtt);
+                    }
+                    let is_answered =
+                        sent.time < moved_at || self.congestion.has_slowed_since(sent.time);
+                    self.signal.on_lost(subflow, bytes, is_answered);
+                }
+                Cargo::Ack { eliciting: true } if !arrived => self.acking.on_announcement_lost(),
+                Cargo::MtuProbe => self.mtu.on_probe(now, sent.size, arrived),
+                Cargo::Ack { .. } | Cargo::Ping | Cargo::Probe => {}
+            }
+        };
+        if self
+            .recovery
+            .on_ack(now, ack_time, (subflow, entry), rtt, report)
+        {
+            self.signal.on_spurious_loss(subflow);
+        }
+    }
+
+    /// Lets the balancer and the controller act on the ACK as a whole.
+    fn react(&mut self, now: Micros, sender: &mut Sender) {
+        let (acked_bytes, marked_bytes) = self.signal.count_marks(&self.peer_status);
+        self.stats.marked_bytes += marked_bytes;
+        let failed = self.balancer.failed();
+        let silent = self.balancer.suspects().silent & self.balancer.in_use();
+        (self.balancer).review(now, &self.rtt, acked_bytes, marked_bytes);
+        // To wait for the fate of what a dead path still holds would cost another round trip.
+        let mut abandoned = silent & !self.balancer.in_use();
+        while let Some(subflow) = take_lowest(&mut abandoned) {
+            (self.recovery.shards_in_flight(subflow)).for_each(|shard| sender.on_lost(shard));
+        }
+        let queued_rtt = self.rtt.base() + self.rtt.margin();
+        let feedback = self.signal.finish(self.balancer.suspects(), queued_rtt);
+        (self.congestion).on_ack(now, &feedback, &self.rtt, self.mtu.current);
+        if self.balancer.failed() & !failed != 0 && feedback.rtt <= Some(queued_rtt) {
+            self.congestion.on_path_failed(now);
+        }
+        if self.congestion.in_flight() == 0 {
+            // Every shard is accounted for, so whatever the peer still lacks, it could not repair.
+            sender.resend_oldest(self.shard_len());
+        }
+        (self.balancer)
+            .fail_drained(|subflow| self.recovery.shards_in_flight(subflow).next().is_none());
+        self.reroute(now, failed);
+    }
+}

@@ -1,0 +1,272 @@
+//! Choosing and building the next datagrams.
+
+use uno_cc::diag::Limit;
+
+use super::{Session, Timer};
+use crate::{
+    Micros, Reason, Transmit,
+    config::MIN_MTU,
+    path::{
+        congestion::charge,
+        flight::{Cargo, Sent},
+        take_lowest,
+    },
+    seal,
+    stream::{parity::Outlook, send::Sender},
+    wire::{Header, PARITY_HEADER_LEN, Writer, ack::Status},
+};
+
+/// Gaps are reported for this many timeouts, by when the sender has seen or given up on them.
+const GAP_LIFETIME_TIMEOUTS: u64 = 8;
+/// A closed window is first probed after this many timeouts.
+const PERSIST_TIMEOUTS: u64 = 4;
+
+/// The datagrams of one transmit, as they are built.
+struct Batch<'a> {
+    now: Micros,
+    buf: &'a mut [u8],
+    transmit: Transmit,
+}
+
+impl Session {
+    pub(super) fn shard_len(&self) -> usize {
+        self.subflows.frame_room(self.mtu.current) - PARITY_HEADER_LEN
+    }
+
+    fn batch<'a>(&self, now: Micros, buf: &'a mut [u8], subflow: usize) -> Batch<'a> {
+        Batch {
+            now,
+            buf,
+            transmit: Transmit {
+                subflow,
+                to: self.subflows.destination(subflow),
+                len: 0,
+                segment_len: 0,
+                ect: true,
+            },
+        }
+    }
+
+    /// Seals the frame that `write` makes onto the end of a batch, and returns what it counts for in the window.
+    fn append(
+        &mut self,
+        batch: &mut Batch,
+        write: impl FnOnce(&mut Self, &mut Writer) -> Cargo,
+    ) -> u64 {
+        let buf = &mut batch.buf[batch.transmit.len..];
+        let mut writer = Writer::new(&mut buf[Header::LEN..]);
+        let cargo = write(self, &mut writer);
+        let (len, subflow) = (writer.len + seal::OVERHEAD, batch.transmit.subflow);
+        let sent = Sent {
+            time: batch.now,
+            size: self.subflows.packet_size(writer.len),
+            cargo,
+        };
+        let sequence = self.recovery.on_sent(subflow, sent);
+        self.subflows.seal(subflow, sequence, &mut buf[..len]);
+        if cargo.is_eliciting() && !self.timers.is_running(Timer::Probe) {
+            let timeout = self.recovery.backed_off_timeout(&self.rtt);
+            self.timers.set(Timer::Probe, batch.now + timeout);
+        }
+        batch.transmit.len += len;
+        batch.transmit.segment_len = batch.transmit.segment_len.max(len);
+        charge(sent.size)
+    }
+
+    pub fn poll_transmit(
+        &mut self,
+        now: Micros,
+        buf: &mut [u8],
+        max_segments: usize,
+        sender: &mut Sender,
+    ) -> Option<Transmit> {
+        self.watch_hole(now);
+        (self.receiver).tune_window(now, self.rtt.smoothed().max(self.rtt.ack_delay()));
+        if self.receiver.owes_credit() {
+            self.acking.announce();
+        }
+        if sender.final_len().is_some() {
+            self.acking.announce_finish();
+        }
+        let full_len = self.subflows.frame_room(self.mtu.current) + seal::OVERHEAD;
+        let max_segments = max_segments.min(buf.len() / full_len).max(1);
+        let transmit = (self.send_ack(now, buf, sender))
+            .or_else(|| self.send_ping(now, buf))
+            .or_else(|| self.send_shards(now, buf, max_segments, sender))
+            .or_else(|| self.send_probes(now, buf, max_segments, sender));
+        if transmit.is_none() {
+            self.on_nothing_to_send(now, sender);
+        }
+        transmit
+    }
+
+    /// Notes why nothing more can be sent, and sets the timers that follow from it.
+    fn on_nothing_to_send(&mut self, now: Micros, sender: &Sender) {
+        let limit = sender.limit();
+        self.congestion.set_limit(limit);
+        if limit == Limit::ReceiveWindow {
+            let wait = PERSIST_TIMEOUTS * self.rtt.timeout();
+            self.liveness.start_persisting(now, wait, &mut self.timers);
+        } else {
+            self.timers.set(Timer::Persist, None);
+        }
+        (self.liveness).watch_memory(now, self.held_bytes(sender), &mut self.timers);
+    }
+
+    fn send_ack(&mut self, now: Micros, buf: &mut [u8], sender: &Sender) -> Option<Transmit> {
+        let status = self.acking.poll(now, &mut self.timers)?;
+        let status = Status {
+            final_len: sender.final_len(),
+            finish_seen: self.receiver.knows_end(),
+            received: self.receiver.received(),
+            limit: self.receiver.advertise(),
+            ..status
+        };
+        let room = self.subflows.frame_room(self.mtu.current.min(MIN_MTU)) - Status::MAX_LEN;
+        let stale = now.saturating_sub(GAP_LIFETIME_TIMEOUTS * self.rtt.timeout());
+        let to_move = if self.subflows.is_caller() {
+            0
+        } else {
+            self.balancer.failed()
+        };
+        let subflow = self.balancer.next_for_control();
+        let mut batch = self.batch(now, buf, subflow);
+        self.append(&mut batch, |session, writer| {
+            status.encode(writer);
+            session.subflows.write_entries(writer, room, to_move, stale);
+            Cargo::Ack {
+                eliciting: status.eliciting,
+            }
+        });
+        Some(batch.transmit)
+    }
+
+    fn pings(&mut self, mut batch: Batch, count: usize, len: usize, cargo: Cargo) -> Transmit {
+        for _ in 0..count {
+            self.append(&mut batch, |_, writer| {
+                writer.ping(len);
+                cargo
+            });
+        }
+        batch.transmit
+    }
+
+    fn send_ping(&mut self, now: Micros, buf: &mut [u8]) -> Option<Transmit> {
+        let subflow = take_lowest(&mut self.pings_due)?;
+        Some(self.pings(self.batch(now, buf, subflow), 1, 1, Cargo::Ping))
+    }
+
+    /// Paths are probed only while the stream is in use, and their MTU only once it matters.
+    fn send_probes(
+        &mut self,
+        now: Micros,
+        buf: &mut [u8],
+        max_segments: usize,
+        sender: &Sender,
+    ) -> Option<Transmit> {
+        if !self.liveness.is_busy(now) {
+            return None;
+        }
+        if let Some(probes) = self.balancer.poll_probes(now, &self.rtt, max_segments) {
+            if probes.is_last {
+                self.pings_due |= self.balancer.reference_subflows();
+            }
+            let len = if probes.full_size {
+                self.subflows.frame_room(self.mtu.current)
+            } else {
+                1
+            };
+            let batch = self.batch(now, buf, probes.subflow);
+            return Some(self.pings(batch, probes.count, len, Cargo::Probe));
+        }
+        let size =
+            (sender.written() > self.shard_len() as u64).then(|| self.mtu.poll_probe(now))??;
+        let subflow = self.balancer.next_for_control();
+        // This ping brings the ACK that tells of the probe's loss.
+        self.pings_due |= 1 << subflow;
+        let len = self.subflows.frame_room(size);
+        Some(self.pings(self.batch(now, buf, subflow), 1, len, Cargo::MtuProbe))
+    }
+
+    /// The most blocks in a new stripe, if the window and the pacer allow another column.
+    fn admit_column(&mut self, now: Micros, max_segments: usize, sender: &Sender) -> Option<usize> {
+        let width = sender.shards_per_block();
+        let max_rows = if self.balancer.allows_batches() {
+            (self.congestion.batch(width, self.rtt.host_noise())).min(max_segments)
+        } else {
+            1
+        };
+        let has_room = match (sender.rows_under_way(), max_rows) {
+            (Some(1), _) | (None, 1) => self.congestion.has_room_for(0),
+            (None, rows) => self.congestion.has_room_for(rows * width),
+            // To stop now would stall every block of the stripe.
+            (Some(_), _) => true,
+        };
+        if !has_room {
+            return None;
+        }
+        let paced_until = self.congestion.paced_until(now);
+        self.timers.set(Timer::Pacing, paced_until);
+        paced_until.is_none().then_some(max_rows)
+    }
+
+    /// One column of a stripe.
+    fn send_shards(
+        &mut self,
+        now: Micros,
+        buf: &mut [u8],
+        max_segments: usize,
+        sender: &mut Sender,
+    ) -> Option<Transmit> {
+        self.timers.set(Timer::Pacing, None);
+        let outlook = Outlook {
+            now,
+            rtt: self.rtt.smoothed(),
+            loss_rate: self.signal.loss_rate(),
+        };
+        if !sender.prepare(outlook) {
+            return None;
+        }
+        (self.congestion).set_backlog(sender.written() - sender.acked());
+        let max_rows = self.admit_column(now, max_segments, sender)?;
+        self.congestion.before_sending(now, self.mtu.current);
+
+        let stripe = sender.stripe(outlook, self.shard_len(), max_rows)?;
+        let subflow = match stripe.subflow {
+            Some(subflow) if !stripe.is_at_column_start() => subflow,
+            Some(previous) if stripe.is_resumed() => self.balancer.next_after(previous),
+            _ => self.balancer.next_for_shards(),
+        };
+        stripe.subflow = Some(subflow);
+        let frame_len = stripe.frame_len();
+        let count = (stripe.left_in_column().min(max_segments))
+            .min(buf.len() / (frame_len + seal::OVERHEAD));
+        let bytes = count as u64 * charge(self.subflows.packet_size(frame_len));
+        let urgent = self.congestion.wants_ack(bytes);
+        let mut batch = self.batch(now, buf, subflow);
+        let bytes = (1..=count)
+            .map(|nth| {
+                self.append(&mut batch, |_, writer| {
+                    Cargo::Shard(sender.write_shard(now, urgent && nth == count, writer))
+                })
+            })
+            .sum();
+        self.congestion.on_sent(now, count, bytes, sender.limit());
+        self.acking.on_sending(now, &self.rtt);
+        self.liveness.on_shard(now);
+        if sender.awaits_progress() {
+            self.liveness.await_progress(now, &mut self.timers);
+        }
+        Some(batch.transmit)
+    }
+
+    pub fn send_close(&mut self, now: Micros, buf: &mut [u8], reason: Option<Reason>) -> Transmit {
+        let subflow = self.balancer.next_for_control();
+        let mut batch = self.batch(now, buf, subflow);
+        self.append(&mut batch, |_, writer| {
+            writer.close(reason);
+            Cargo::Ack { eliciting: false }
+        });
+        batch.transmit
+    }
+}

@@ -1,0 +1,155 @@
+//! Turns an ACK, which is about many paths, into the controller's input, which is about one.
+//!
+//! - **Delay** is the least RTT sample in the ACK, less the offsets of its two subflows.
+//! - **Loss** is every lost shard, even one that parity repaired, so that parity cannot hide
+//!   congestion. The exception is a faulty path, which the connection leaves instead of slowing
+//!   down. So the losses of a subflow that looks faulty are held back until it recovers, and are
+//!   dropped if it moves.
+//!
+//! Whether a delay or a loss means congestion is for the controller to decide.
+
+use super::{Mask, delay::BaseDelays, recovery::Sample};
+use crate::{Micros, wire::ack::Status};
+
+/// The loss rate is measured over the last one to two times this many bytes.
+const LOSS_RATE_BYTES: u64 = 16 << 20;
+
+/// What one ACK tells the controller.
+#[derive(Default)]
+pub(crate) struct Feedback {
+    pub acked_bytes: u64,
+    pub marked_bytes: u64,
+    /// Lost bytes, from this ACK or earlier ones, that no faulty path accounts for.
+    pub lost_bytes: u64,
+    /// Bytes that are no longer in flight, whether they arrived or not.
+    pub settled_bytes: u64,
+    pub rtt: Option<Micros>,
+    /// How much longer than `rtt` the round trip is on the average subflow.
+    pub mean_offset: Micros,
+    pub ecn_seen: bool,
+}
+
+/// The subflows whose losses may be a fault of their own paths.
+#[derive(Clone, Copy)]
+pub(crate) struct Suspects {
+    /// Those that lose more than chance explains.
+    pub lossy: Mask,
+    /// Those from which nothing arrives any more.
+    pub silent: Mask,
+}
+
+pub(crate) struct Signal {
+    forward: BaseDelays,
+    reverse: BaseDelays,
+    /// The least RTT ever measured. A corrected sample is never below it.
+    least_rtt: Micros,
+    /// For each subflow, the lost bytes that the controller has not been told of.
+    held_back: Vec<u64>,
+    /// The peer's count of marked shards.
+    marks: u32,
+    /// Bytes lost, and bytes lost or acknowledged, of late.
+    recent: (u64, u64),
+    /// What has been gathered from the current ACK.
+    pending: Feedback,
+    acked_shards: u64,
+    reverse_offset: Option<Micros>,
+}
+
+impl Signal {
+    pub fn new(subflows: usize) -> Self {
+        Self {
+            forward: BaseDelays::new(subflows),
+            reverse: BaseDelays::new(subflows),
+            least_rtt: Micros::MAX,
+            held_back: vec![0; subflows],
+            marks: 0,
+            recent: (0, 0),
+            pending: Feedback::default(),
+            acked_shards: 0,
+            reverse_offset: None,
+        }
+    }
+
+    /// Begins an ACK. `subflow` carried it, or is `None` if that subflow has moved since.
+    pub fn begin(&mut self, arrived: Micros, subflow: Option<usize>, status: &Status) {
+        let delay = (arrived as u32).wrapping_sub(status.time_us);
+        self.reverse_offset =
+            subflow.map(|subflow| self.reverse.on_sample(arrived, subflow, delay));
+    }
+
+    /// Takes in a sample from the path that its subflow has now, and the RTT that it gives.
+    pub fn on_sample(&mut self, now: Micros, subflow: usize, sample: &Sample, rtt: Micros) {
+        self.least_rtt = self.least_rtt.min(rtt.max(1));
+        let forward_offset = self.forward.on_sample(now, subflow, sample.delay);
+        if let Some(reverse_offset) = self.reverse_offset {
+            let rtt = (rtt.saturating_sub(forward_offset + reverse_offset)).max(self.least_rtt);
+            self.pending.rtt = Some(self.pending.rtt.map_or(rtt, |least| least.min(rtt)));
+        }
+    }
+
+    pub fn on_arrived(&mut self, bytes: u64) {
+        self.pending.acked_bytes += bytes;
+        self.pending.settled_bytes += bytes;
+        self.acked_shards += 1;
+    }
+
+    /// `is_answered` says that the sender has already reacted, by leaving the path or by slowing
+    /// its bursts.
+    pub fn on_lost(&mut self, subflow: usize, bytes: u64, is_answered: bool) {
+        self.pending.settled_bytes += bytes;
+        self.held_back[subflow] += if is_answered { 0 } else { bytes };
+    }
+
+    /// What was declared lost has arrived: the subflow has become slower, and has lost nothing.
+    pub fn on_spurious_loss(&mut self, subflow: usize) {
+        self.held_back[subflow] = 0;
+    }
+
+    pub fn on_moved(&mut self, subflow: usize) {
+        self.forward.on_moved(subflow);
+        self.reverse.on_moved(subflow);
+        self.held_back[subflow] = 0;
+    }
+
+    /// The bytes that the current ACK acknowledges, and those of them that were marked.
+    pub fn count_marks(&mut self, status: &Status) -> (u64, u64) {
+        let marks = status
+            .marks
+            .wrapping_sub(std::mem::replace(&mut self.marks, status.marks));
+        let shards = std::mem::take(&mut self.acked_shards);
+        let acked_bytes = self.pending.acked_bytes;
+        self.pending.marked_bytes = acked_bytes * u64::from(marks).min(shards) / shards.max(1);
+        self.pending.ecn_seen = status.ecn_seen;
+        (acked_bytes, self.pending.marked_bytes)
+    }
+
+    /// Ends an ACK. Nothing is held back if most subflows are lossy, as they then share the cause.
+    /// Nor is it if the RTT is above `queued_rtt`, except for a silent subflow: a queue does not
+    /// drop everything on one subflow while others deliver.
+    pub fn finish(&mut self, suspects: Suspects, queued_rtt: Micros) -> Feedback {
+        let mut feedback = std::mem::take(&mut self.pending);
+        let excused = if 2 * suspects.lossy.count_ones() as usize > self.held_back.len() {
+            0
+        } else if feedback.rtt > Some(queued_rtt) {
+            suspects.lossy & suspects.silent
+        } else {
+            suspects.lossy
+        };
+        for (subflow, bytes) in self.held_back.iter_mut().enumerate() {
+            if excused >> subflow & 1 == 0 {
+                feedback.lost_bytes += std::mem::take(bytes);
+            }
+        }
+        feedback.mean_offset = self.forward.mean_offset() + self.reverse.mean_offset();
+        let (lost, all) = self.recent;
+        let all = all + feedback.lost_bytes + feedback.acked_bytes;
+        let halving = u32::from(all > 2 * LOSS_RATE_BYTES);
+        self.recent = ((lost + feedback.lost_bytes) >> halving, all >> halving);
+        feedback
+    }
+
+    /// The share of bytes that working paths have lost of late.
+    pub fn loss_rate(&self) -> f64 {
+        self.recent.0 as f64 / self.recent.1.max(1) as f64
+    }
+}
