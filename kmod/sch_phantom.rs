@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The phantom queue: a FIFO that marks ECN from a virtual queue.
+//! The phantom queue: a qdisc that marks ECN from a virtual queue.
 //!
 //! The virtual queue grows with each arrival and drains a little slower than the
 //! link, so senders are told to slow down while the real queue is still empty.
-//! Packets that are not ECN-capable count too, but only the byte limit drops.
+//! Every decision is in `cc/src/phantom/`, where it is tested on the host.
 
 #![deny(unsafe_code)]
 
@@ -13,9 +13,9 @@
 mod cc;
 mod net;
 
-use cc::phantom::{abi, Change, Counter, Invalid, Settings};
+use cc::phantom::{abi, Arrival, Change, Class, Invalid, Port, Verdict};
 use kernel::prelude::*;
-use net::qdisc::{self, Attributes, Fifo, Packet, Refusal, Registration};
+use net::qdisc::{self, Attributes, Band, Fifo, Packet, Refusal, Registration};
 
 module! {
     type: PhantomModule,
@@ -39,11 +39,13 @@ impl kernel::Module for PhantomModule {
 }
 
 #[derive(Clone, Copy)]
-struct Phantom {
-    settings: Settings,
-    counter: Counter,
-    marks: u64,
-    peak_backlog_bytes: u32,
+struct Phantom(Port);
+
+fn band(class: Class) -> Band {
+    match class {
+        Class::Ecn => Band::First,
+        Class::Other => Band::Second,
+    }
 }
 
 impl From<Invalid> for Refusal {
@@ -76,64 +78,45 @@ impl Fifo for Phantom {
     type Stats = [u8; abi::Stats::LEN];
 
     fn new(options: Attributes<'_>) -> Result<Self, Refusal> {
-        let settings = Settings::new(&parse(options)?)?;
-        Ok(Self {
-            settings,
-            counter: Counter::default(),
-            marks: 0,
-            peak_backlog_bytes: 0,
-        })
+        Ok(Self(Port::new(&parse(options)?)?))
     }
 
-    /// Packets beyond a lowered limit stay, and leave in their turn.
     fn change(&mut self, options: Attributes<'_>) -> Result<(), Refusal> {
-        let settings = self.settings.with(&parse(options)?)?;
-        // The time so far has passed at the old rate.
-        self.counter.advance(&self.settings, qdisc::now_ns());
-        self.settings = settings;
-        Ok(())
+        Ok(self.0.change(&parse(options)?, qdisc::now_ns())?)
     }
 
-    fn admit(&mut self, packet: &mut Packet<'_>, backlog_bytes: u32) -> bool {
-        let (bytes, segments) = (packet.bytes(), packet.segments());
-        let is_congested = self.counter.on_arrival(
-            &self.settings,
-            qdisc::now_ns(),
-            bytes,
-            segments,
-            qdisc::random(),
-        );
-        let backlog_after = backlog_bytes.saturating_add(bytes);
-        // An empty queue takes any packet, or a limit below the GSO size would pass nothing.
-        if backlog_after > self.settings.limit() && backlog_bytes != 0 {
-            return false;
+    fn admit(&mut self, packet: &mut Packet<'_>) -> Option<Band> {
+        let class = if packet.is_ecn_capable() {
+            Class::Ecn
+        } else {
+            Class::Other
+        };
+        let verdict = self.0.on_arrival(&Arrival {
+            now_ns: qdisc::now_ns(),
+            bytes: packet.bytes(),
+            segments: packet.segments(),
+            class,
+            random: qdisc::random(),
+        });
+        if verdict == Verdict::Mark {
+            packet.mark();
         }
-        self.peak_backlog_bytes = self.peak_backlog_bytes.max(backlog_after);
-        if is_congested && packet.mark() {
-            self.marks = self.marks.wrapping_add(segments.into());
-        }
-        true
+        (verdict != Verdict::Drop).then_some(band(class))
+    }
+
+    fn next_band(&self) -> Band {
+        band(self.0.next_class())
+    }
+
+    fn on_departure(&mut self, bytes: u32) {
+        self.0.on_departure(bytes);
     }
 
     fn reset(&mut self) {
-        self.counter = Counter::default();
+        self.0.reset();
     }
 
     fn stats(&self) -> Self::Stats {
-        let mut counter = self.counter;
-        let virtual_backlog_bytes = counter.advance(&self.settings, qdisc::now_ns());
-        abi::Stats {
-            virtual_backlog_bytes,
-            marks: self.marks,
-            peak_backlog_bytes: self.peak_backlog_bytes.into(),
-            rate: self.settings.rate(),
-            rtt_us: self.settings.rtt_us().into(),
-            limit: self.settings.limit().into(),
-            drain_ppm: self.settings.drain_ppm().into(),
-            size: self.settings.size(),
-            mark_min: self.settings.mark_min(),
-            mark_max: self.settings.mark_max(),
-        }
-        .to_bytes()
+        self.0.stats(qdisc::now_ns()).to_bytes()
     }
 }

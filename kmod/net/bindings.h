@@ -43,18 +43,22 @@ void uno_init_work(struct work_struct *work, work_func_t func);
 void uno_schedule_work(struct work_struct *work);
 
 /* qdisc/helpers.c */
+struct uno_band {
+	struct qdisc_skb_head q;
+};
+
 void *uno_qdisc_priv(struct Qdisc *sch);
 void uno_qdisc_lock(struct Qdisc *sch);
 void uno_qdisc_unlock(struct Qdisc *sch);
-u32 uno_qdisc_backlog(const struct Qdisc *sch);
 void uno_qdisc_overlimit(struct Qdisc *sch);
-int uno_qdisc_enqueue_tail(struct sk_buff *skb, struct Qdisc *sch);
+int uno_qdisc_enqueue_tail(struct sk_buff *skb, struct Qdisc *sch, struct uno_band *band);
 int uno_qdisc_drop(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_free);
-struct sk_buff *uno_qdisc_dequeue_head(struct Qdisc *sch);
-struct sk_buff *uno_qdisc_peek_head(struct Qdisc *sch);
-void uno_qdisc_reset_queue(struct Qdisc *sch);
+struct sk_buff *uno_qdisc_dequeue_head(struct Qdisc *sch, struct uno_band *band);
+struct sk_buff *uno_qdisc_peek_head(const struct uno_band *band);
+void uno_qdisc_reset_queue(struct uno_band *band);
 u32 uno_qdisc_pkt_len(const struct sk_buff *skb);
 u32 uno_qdisc_pkt_segs(const struct sk_buff *skb);
+bool uno_is_ecn_capable(const struct sk_buff *skb);
 bool uno_set_ce(struct sk_buff *skb);
 u64 uno_ktime_get_ns(void);
 

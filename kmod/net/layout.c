@@ -70,6 +70,8 @@ static void __used layouts(void)
 	FIELD(Qdisc_ops, dump_stats);
 	FIELD(Qdisc_ops, owner);
 
+	SIZE(uno_band);
+
 	SIZE(kernel_param);
 	FIELD(kernel_param, ops);
 	FIELD(kernel_param, perm);

@@ -18,19 +18,18 @@ void uno_qdisc_unlock(struct Qdisc *sch)
 	sch_tree_unlock(sch);
 }
 
-u32 uno_qdisc_backlog(const struct Qdisc *sch)
-{
-	return sch->qstats.backlog;
-}
-
 void uno_qdisc_overlimit(struct Qdisc *sch)
 {
 	qdisc_qstats_overlimit(sch);
 }
 
-int uno_qdisc_enqueue_tail(struct sk_buff *skb, struct Qdisc *sch)
+/* The bands hold the packets, and sch->q only counts them. */
+int uno_qdisc_enqueue_tail(struct sk_buff *skb, struct Qdisc *sch, struct uno_band *band)
 {
-	return qdisc_enqueue_tail(skb, sch);
+	__qdisc_enqueue_tail(skb, &band->q);
+	WRITE_ONCE(sch->q.qlen, sch->q.qlen + 1);
+	qdisc_qstats_backlog_inc(sch, skb);
+	return NET_XMIT_SUCCESS;
 }
 
 int uno_qdisc_drop(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_free)
@@ -38,19 +37,27 @@ int uno_qdisc_drop(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_f
 	return qdisc_drop(skb, sch, to_free);
 }
 
-struct sk_buff *uno_qdisc_dequeue_head(struct Qdisc *sch)
+struct sk_buff *uno_qdisc_dequeue_head(struct Qdisc *sch, struct uno_band *band)
 {
-	return qdisc_dequeue_head(sch);
+	struct sk_buff *skb = __qdisc_dequeue_head(&band->q);
+
+	if (skb) {
+		WRITE_ONCE(sch->q.qlen, sch->q.qlen - 1);
+		qdisc_qstats_backlog_dec(sch, skb);
+		qdisc_bstats_update(sch, skb);
+	}
+	return skb;
 }
 
-struct sk_buff *uno_qdisc_peek_head(struct Qdisc *sch)
+struct sk_buff *uno_qdisc_peek_head(const struct uno_band *band)
 {
-	return qdisc_peek_head(sch);
+	return band->q.head;
 }
 
-void uno_qdisc_reset_queue(struct Qdisc *sch)
+/* The core zeroes the qdisc's own length and backlog after a reset. */
+void uno_qdisc_reset_queue(struct uno_band *band)
 {
-	qdisc_reset_queue(sch);
+	__qdisc_reset_queue(&band->q);
 }
 
 u32 uno_qdisc_pkt_len(const struct sk_buff *skb)
@@ -61,6 +68,26 @@ u32 uno_qdisc_pkt_len(const struct sk_buff *skb)
 u32 uno_qdisc_pkt_segs(const struct sk_buff *skb)
 {
 	return skb_is_gso(skb) ? skb_shinfo(skb)->gso_segs : 1;
+}
+
+bool uno_is_ecn_capable(const struct sk_buff *skb)
+{
+	const __be16 *first;
+	__be16 buffer;
+
+	/* Both versions of IP have the ECN field in their first 16 bits. */
+	first = skb_header_pointer(skb, skb_network_offset(skb), sizeof(buffer), &buffer);
+	if (!first)
+		return false;
+
+	switch (skb_protocol(skb, true)) {
+	case htons(ETH_P_IP):
+		return ntohs(*first) & INET_ECN_MASK;
+	case htons(ETH_P_IPV6):
+		return (ntohs(*first) >> 4) & INET_ECN_MASK;
+	default:
+		return false;
+	}
 }
 
 bool uno_set_ce(struct sk_buff *skb)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Classless FIFO qdiscs: implement [`Fifo`] and keep a [`Registration`].
+//! Classless qdiscs of two FIFOs: implement [`Fifo`] and keep a [`Registration`].
 //!
 //! C header: `include/net/sch_generic.h`
 
@@ -14,10 +14,19 @@ use super::bindings;
 use core::marker::PhantomData;
 use kernel::prelude::*;
 
-/// A qdisc that keeps packets in order, and decides only which to admit and mark.
+/// One of a qdisc's two FIFOs.
+#[derive(Clone, Copy)]
+pub enum Band {
+    /// One FIFO.
+    First,
+    /// The other.
+    Second,
+}
+
+/// A qdisc that decides which packets to admit and mark, and which [`Band`] sends next.
 ///
 /// The wrapper holds the packets and keeps the usual counters. Methods on `&mut self`
-/// run under the qdisc's lock and must not sleep; those on `&self` get a copy.
+/// run under the qdisc's lock and must not sleep; [`Fifo::stats`] gets a copy.
 pub trait Fifo: Copy + Send {
     /// The kind, as `tc` calls it.
     const NAME: &'static CStr;
@@ -31,8 +40,14 @@ pub trait Fifo: Copy + Send {
     /// Applies `TCA_OPTIONS` while packets flow. A refusal must change nothing.
     fn change(&mut self, options: Attributes<'_>) -> Result<(), Refusal>;
 
-    /// Whether to queue a packet behind `backlog_bytes`, rather than drop it.
-    fn admit(&mut self, packet: &mut Packet<'_>, backlog_bytes: u32) -> bool;
+    /// The band to queue a packet in, or none to drop it.
+    fn admit(&mut self, packet: &mut Packet<'_>) -> Option<Band>;
+
+    /// The band to send from, which must hold a packet if either does.
+    fn next_band(&self) -> Band;
+
+    /// The first packet of that band has left.
+    fn on_departure(&mut self, bytes: u32);
 
     /// The queue has been emptied, as when the device goes down.
     fn reset(&mut self);
@@ -66,16 +81,19 @@ impl Packet<'_> {
         unsafe { bindings::uno_qdisc_pkt_segs(self.skb) }.max(1)
     }
 
-    /// Sets CE if it is ECN-capable, and returns whether it is. As with RED,
-    /// that counts as an overlimit.
-    pub fn mark(&mut self) -> bool {
+    /// Whether it is an IP packet with ECT or CE.
+    pub fn is_ecn_capable(&self) -> bool {
+        // SAFETY: By the invariant. The helper checks that the IP header is there.
+        unsafe { bindings::uno_is_ecn_capable(self.skb) }
+    }
+
+    /// Sets CE if it is ECN-capable. As with RED, that counts as an overlimit.
+    pub fn mark(&mut self) {
         // SAFETY: By the invariant. The helper checks that the IP header is there.
         unsafe {
-            let marked = bindings::uno_set_ce(self.skb);
-            if marked {
+            if bindings::uno_set_ce(self.skb) {
                 bindings::uno_qdisc_overlimit(self.sch);
             }
-            marked
         }
     }
 }

@@ -3,9 +3,10 @@
 //! `struct Qdisc_ops` for a [`Fifo`].
 
 use super::super::{bindings, name_field, table::Table};
-use super::{Attributes, Fifo, Packet, Refusal};
+use super::{Attributes, Band, Fifo, Packet, Refusal};
 use core::marker::PhantomData;
 use core::mem::{align_of, size_of, zeroed, MaybeUninit};
+use core::ptr::null_mut;
 use kernel::error::to_result;
 use kernel::ffi::c_int;
 use kernel::prelude::*;
@@ -46,6 +47,8 @@ impl Drop for Registration {
 struct Private<T> {
     is_ready: bool,
     state: MaybeUninit<T>,
+    /// Zeroes are an empty band.
+    bands: [bindings::uno_band; 2],
 }
 
 /// The callbacks. The core calls each with a qdisc that was made from our table.
@@ -62,8 +65,8 @@ impl<T: Fifo> Adapter<T> {
             change: Some(Self::change),
             reset: Some(Self::reset),
             enqueue: Some(Self::enqueue),
-            dequeue: Some(bindings::uno_qdisc_dequeue_head),
-            peek: Some(bindings::uno_qdisc_peek_head),
+            dequeue: Some(Self::dequeue),
+            peek: Some(Self::peek),
             dump_stats: Some(Self::dump_stats),
             // SAFETY: The rest is integers, raw pointers and optional functions.
             ..unsafe { zeroed() }
@@ -76,8 +79,24 @@ impl<T: Fifo> Adapter<T> {
     unsafe fn state<'a>(sch: *mut bindings::Qdisc) -> Option<&'a mut T> {
         // SAFETY: The area is a `Private<T>`, whose state is initialised if it says so.
         unsafe {
-            let private = &mut *bindings::uno_qdisc_priv(sch).cast::<Private<T>>();
-            private.is_ready.then(|| private.state.assume_init_mut())
+            let private = bindings::uno_qdisc_priv(sch).cast::<Private<T>>();
+            (*private)
+                .is_ready
+                .then(|| (*private).state.assume_init_mut())
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `sch` must be one of ours.
+    unsafe fn band(sch: *mut bindings::Qdisc, band: Band) -> *mut bindings::uno_band {
+        // SAFETY: The area is a `Private<T>`, and no reference to it is made.
+        unsafe {
+            let private = bindings::uno_qdisc_priv(sch).cast::<Private<T>>();
+            match band {
+                Band::First => &raw mut (*private).bands[0],
+                Band::Second => &raw mut (*private).bands[1],
+            }
         }
     }
 
@@ -122,10 +141,8 @@ impl<T: Fifo> Adapter<T> {
         unsafe {
             let private = bindings::uno_qdisc_priv(sch).cast::<Private<T>>();
             let made = T::new(Attributes::from_raw(options)).map(|state| {
-                private.write(Private {
-                    is_ready: true,
-                    state: MaybeUninit::new(state),
-                })
+                (*private).state.write(state);
+                (*private).is_ready = true;
             });
             Self::answer(made, extack)
         }
@@ -152,7 +169,9 @@ impl<T: Fifo> Adapter<T> {
     unsafe extern "C" fn reset(sch: *mut bindings::Qdisc) {
         // SAFETY: By this function's contract the queue and the state are ours.
         unsafe {
-            bindings::uno_qdisc_reset_queue(sch);
+            for band in [Band::First, Band::Second] {
+                bindings::uno_qdisc_reset_queue(Self::band(sch, band));
+            }
             if let Some(state) = Self::state(sch) {
                 state.reset();
             }
@@ -175,12 +194,39 @@ impl<T: Fifo> Adapter<T> {
         };
         // SAFETY: We hold the lock, and pass the packet on exactly once.
         unsafe {
-            let backlog_bytes = bindings::uno_qdisc_backlog(sch);
-            if Self::state(sch).is_some_and(|state| state.admit(&mut packet, backlog_bytes)) {
-                bindings::uno_qdisc_enqueue_tail(skb, sch)
-            } else {
-                bindings::uno_qdisc_drop(skb, sch, to_free)
+            match Self::state(sch).and_then(|state| state.admit(&mut packet)) {
+                Some(band) => bindings::uno_qdisc_enqueue_tail(skb, sch, Self::band(sch, band)),
+                None => bindings::uno_qdisc_drop(skb, sch, to_free),
             }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Called as `Qdisc_ops::dequeue`, under the qdisc's lock.
+    unsafe extern "C" fn dequeue(sch: *mut bindings::Qdisc) -> *mut bindings::sk_buff {
+        // SAFETY: We hold the lock, so the state and the packets are ours.
+        unsafe {
+            let Some(state) = Self::state(sch) else {
+                return null_mut();
+            };
+            let skb = bindings::uno_qdisc_dequeue_head(sch, Self::band(sch, state.next_band()));
+            if !skb.is_null() {
+                state.on_departure(bindings::uno_qdisc_pkt_len(skb));
+            }
+            skb
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Called as `Qdisc_ops::peek`, under the qdisc's lock.
+    unsafe extern "C" fn peek(sch: *mut bindings::Qdisc) -> *mut bindings::sk_buff {
+        // SAFETY: We hold the lock, so the state and the packets are ours.
+        unsafe {
+            Self::state(sch).map_or(null_mut(), |state| {
+                bindings::uno_qdisc_peek_head(Self::band(sch, state.next_band()))
+            })
         }
     }
 

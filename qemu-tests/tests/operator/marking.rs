@@ -120,6 +120,47 @@ fn a_gso_packet_counts_and_is_marked_as_its_segments() {
 }
 
 #[test]
+fn an_empty_queue_marks_no_offloaded_burst() {
+    guest::test(|| {
+        let wire = Wire::new();
+        sh("uno phantom add out --rate 10gbit --rtt 140us");
+        let flow = Flow::new(V4, ECT_0);
+        for _ in 0..100 {
+            flow.send_offloaded(43);
+            thread::sleep(Duration::from_millis(1));
+        }
+        assert_eq!(wire.marked_of(4_300), 0);
+    });
+}
+
+#[test]
+fn ecn_traffic_passes_a_full_queue_of_other_traffic_and_its_own_backlog_is_marked() {
+    guest::test(|| {
+        let wire = Wire::new();
+        // The shaper lets one packet through, and the next after minutes.
+        sh(
+            "tc qdisc add dev out root handle 1: tbf rate 80bit burst 1514 limit 1mb
+            uno phantom add out --parent 1:1 --rate 10gbit --rtt 20ms --limit 600000",
+        );
+        Flow::new(V6, ECT_0).send(1);
+        // Each socket's send buffer holds only so many queued packets.
+        for to in [V4, V6].repeat(4) {
+            Flow::new(to, NOT_ECT).send(50);
+        }
+        assert_has(&in_uno(), json!({"backlog_bytes": 450_000, "drops": 100}));
+        Flow::new(V4, ECT_1).send(50);
+        Flow::new(V6, ECT_0).send(49);
+        assert_has(&in_uno(), json!({"backlog_bytes": 598_500, "drops": 100}));
+
+        sh("tc qdisc change dev out root handle 1: tbf rate 1gbit burst 64kb limit 600000");
+        // This one wakes the shaper.
+        Flow::new(V4, ECT_0).send(1);
+        let marked = wire.marked_of(401);
+        assert!((25..75).contains(&marked), "{marked}");
+    });
+}
+
+#[test]
 fn the_limit_drops_at_the_tail_and_a_change_keeps_every_packet() {
     guest::test(|| {
         let wire = Wire::new();

@@ -17,6 +17,11 @@ const MARK_MAX_PERCENT: u64 = 60;
 /// beyond one jumbo frame and not at every second packet.
 const MIN_DERIVED_SIZE_BYTES: Num = Num(512 << 10);
 
+/// The real backlog is marked over what the link sends in this time, or over this many bytes if
+/// that is more. A virtual queue sized for 20 ms takes 50 ms to fill, and a real one only one.
+const REAL_MARKING_US: u64 = 100;
+const REAL_MARKING_BYTES: Num = Num(128 << 10);
+
 /// 1 kbit/s to 8 Tbit/s.
 const RATES: core::ops::RangeInclusive<u64> = 125..=1_000_000_000_000;
 const MAX_RTT_US: u32 = 10_000_000;
@@ -178,5 +183,12 @@ impl Settings {
     /// The virtual backlog from which every packet is marked.
     pub fn mark_max(&self) -> u64 {
         self.mark_max
+    }
+
+    /// The real backlog at which marking starts, and that from which every packet is marked.
+    pub(super) fn real_marking(&self) -> (Num, Num) {
+        let max = (n(self.rate) * REAL_MARKING_US / MILLION)
+            .within(REAL_MARKING_BYTES, n(self.limit) * 3 / 4);
+        (max / 8, max)
     }
 }

@@ -175,8 +175,114 @@ fn stats_survive_encoding_and_later_additions() {
     assert_eq!(Stats::from_bytes(&[0; Stats::LEN - 1]), None);
 }
 
+/// A 10 Gb/s port with the default settings for this RTT.
+fn qdisc(rtt_us: u32) -> Port {
+    Port::new(&Change {
+        rate: Some(TEN_GBIT),
+        rtt_us: Some(rtt_us),
+        ..Change::default()
+    })
+    .unwrap()
+}
+
+/// A packet that is marked if its probability is above zero.
+fn arrival(class: Class, now_ns: u64, bytes: u32) -> Arrival {
+    Arrival {
+        now_ns,
+        bytes,
+        segments: bytes.div_ceil(1_500),
+        class,
+        random: 0,
+    }
+}
+
+#[test]
+fn an_empty_queue_marks_no_offloaded_burst() {
+    for bytes in [64_000, 192_000] {
+        let mut port = qdisc(140);
+        for index in 0..100 {
+            // The bursts take 5% of the link.
+            let burst = arrival(Class::Ecn, index * u64::from(bytes) * 16, bytes);
+            assert_eq!(port.on_arrival(&burst), Verdict::Queue);
+            port.on_departure(bytes);
+        }
+    }
+}
+
+#[test]
+fn a_real_backlog_is_marked_long_before_the_virtual_one() {
+    let mut port = qdisc(20_000);
+    let mut offer = |random| {
+        port.on_arrival(&Arrival {
+            random,
+            ..arrival(Class::Ecn, 0, 1_024)
+        })
+    };
+    let unmarked = (0..).take_while(|_| offer(0) == Verdict::Queue).count();
+    assert_eq!(unmarked, 17);
+    let spared = (0..).take_while(|_| offer(u32::MAX) == Verdict::Queue);
+    assert_eq!(unmarked + 1 + spared.count(), 128);
+}
+
+#[test]
+fn traffic_without_ecn_takes_at_most_half_of_the_drain_rate_from_the_rest() {
+    let marks = |ecn_percent: u64, other_percent: u64| {
+        let mut port = qdisc(20_000);
+        for step in 0..2_000_000 {
+            for (class, percent) in [(Class::Ecn, ecn_percent), (Class::Other, other_percent)] {
+                if step * percent % 100 < percent {
+                    port.on_arrival(&arrival(class, step * 1_200, 1_500));
+                    port.on_departure(1_500);
+                }
+            }
+        }
+        port.stats(0).virtual_backlog_bytes > port.stats(0).mark_min
+    };
+    assert_eq!([marks(44, 100), marks(46, 100)], [false, true]);
+    assert_eq!([marks(69, 20), marks(71, 20)], [false, true]);
+}
+
+#[test]
+fn two_backlogged_classes_send_equal_bytes_and_ecn_finds_room() {
+    let mut port = qdisc(20_000);
+    let size = |class| if class == Class::Ecn { 1_500 } else { 9_000 };
+    port.on_arrival(&arrival(Class::Ecn, 0, 1_500));
+    for class in [Class::Other, Class::Ecn] {
+        let offer = arrival(class, 0, size(class));
+        let admitted = (0..).take_while(|_| port.on_arrival(&offer) != Verdict::Drop);
+        assert!(admitted.count() as u32 * size(class) > 250_000);
+    }
+    let mut sent = [0, 0];
+    while sent[0] < 200_000 {
+        let class = port.next_class();
+        sent[class as usize] += size(class);
+        port.on_departure(size(class));
+        assert!(sent[0].abs_diff(sent[1]) <= 9_000, "{sent:?}");
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn the_next_class_holds_a_packet_and_arrivals_do_not_change_it(
+        steps in proptest::collection::vec(proptest::option::of((any::<bool>(), 0..70_000u32)), 1..200),
+    ) {
+        let (mut port, mut fifos) = (qdisc(140), [Vec::new(), Vec::new()]);
+        for step in steps {
+            let (next, is_empty) = (port.next_class(), fifos.concat().is_empty());
+            prop_assert!(is_empty || !fifos[next as usize].is_empty());
+            if let Some((is_ecn, bytes)) = step {
+                let class = if is_ecn { Class::Ecn } else { Class::Other };
+                if port.on_arrival(&arrival(class, 0, bytes)) != Verdict::Drop {
+                    fifos[class as usize].push(bytes);
+                }
+                prop_assert!(is_empty || port.next_class() == next);
+            } else if !is_empty {
+                port.on_departure(fifos[next as usize].remove(0));
+            }
+        }
+    }
 
     #[test]
     fn the_backlog_never_exceeds_the_size(
