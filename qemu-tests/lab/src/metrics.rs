@@ -4,6 +4,7 @@ use crate::run::{Completion, Run, delivered, end_ns};
 use crate::stats::{jain, mean, percentile};
 use crate::{cost, reliability};
 use serde::Deserialize;
+use std::ops::Range;
 use std::str::FromStr;
 
 /// A flow has its fair share when it is this near to it.
@@ -36,10 +37,14 @@ metrics! {
     Utilisation "utilisation" 3,
     /// The smallest flow's share of the port in that time.
     MinShare "min_share" 3,
+    /// The share of the flows that run the algorithm being compared.
+    OwnShare "own_share" 3,
     /// Their payload's rate in that time.
     GoodputGbit "goodput_gbit" 2,
     /// The last finish, over the time of all payload at the port's rate.
     FinishRatio "finish_ratio" 3,
+    /// The same for the slowest round of repeated messages.
+    SlowestRoundRatio "slowest_round_ratio" 2,
     /// Long RTTs until the last flow to start holds its fair share.
     ConvergeRtts "converge_rtts" 0,
     /// Long RTTs from the first flow's end until the rest fill the port.
@@ -134,8 +139,16 @@ impl Metric {
             Self::Jain => jain(&shares(run)?),
             Self::Utilisation => Some(shares(run)?.iter().sum()),
             Self::MinShare => percentile(&shares(run)?, 0.0),
+            Self::OwnShare => {
+                let shares = run.bulk().zip(shares(run)?);
+                let own = shares.filter(|((flow, _), _)| flow.algorithm.is_none());
+                Some(own.map(|(_, share)| share).sum())
+            }
             Self::GoodputGbit => Some(shares(run)?.iter().sum::<f64>() * 8.0 / run.wire_ns(1.0)),
-            Self::FinishRatio => finish_ratio(run),
+            Self::FinishRatio => finish_ratio(run, 0..usize::MAX),
+            Self::SlowestRoundRatio => (0..)
+                .map_while(|round| finish_ratio(run, round..round + 1))
+                .reduce(f64::max),
             Self::ConvergeRtts => converge_rtts(run),
             Self::RefillRtts => refill_rtts(run),
             Self::QueueP50Us => Some(percentile(&run.queueing_ns(), 0.5)? / 1e3),
@@ -208,21 +221,18 @@ fn shares(run: &Run) -> Option<Vec<f64>> {
     Some(shares_in(run, run.contest_ns()?))
 }
 
-fn finish_ratio(run: &Run) -> Option<f64> {
+/// Over some of each flow's measured messages, which count from 0.
+fn finish_ratio(run: &Run, rounds: Range<usize>) -> Option<f64> {
     let sized = run.bulk().filter(|(flow, _)| !flow.is_endless());
-    let start_ns = sized.clone().map(|(flow, _)| flow.start_ns()).min()?;
-    let one_way_ns = sized.clone().map(|(flow, _)| flow.rtt_ns / 2).min()?;
-    let bytes = sized
-        .clone()
-        .flat_map(|(flow, _)| &flow.messages[flow.warmups..])
-        .map(|message| message.bytes as f64)
-        .sum();
-    let ends = sized.map(|(flow, record)| {
-        record
-            .arrivals_ns
-            .get(flow.messages.len() - 1)
-            .map_or(f64::INFINITY, |at_ns| *at_ns as f64)
+    let messages = sized.flat_map(|(flow, record)| {
+        let measured = flow.messages.iter().enumerate().skip(flow.warmups);
+        let chosen = measured.take(rounds.end).skip(rounds.start);
+        chosen.map(move |(index, message)| (flow, message, record.arrivals_ns.get(index)))
     });
+    let start_ns = messages.clone().map(|(_, sent, _)| sent.at_ns).min()?;
+    let one_way_ns = messages.clone().map(|(flow, ..)| flow.rtt_ns / 2).min()?;
+    let bytes = messages.clone().map(|(_, sent, _)| sent.bytes as f64).sum();
+    let ends = messages.map(|(.., arrival)| arrival.map_or(f64::INFINITY, |at_ns| *at_ns as f64));
     Some((ends.fold(0.0, f64::max) - start_ns as f64) / (one_way_ns as f64 + run.line_ns(bytes)))
 }
 
@@ -337,6 +347,7 @@ mod tests {
             (Metric::Jain, 0.8),
             (Metric::Utilisation, 0.8),
             (Metric::MinShare, 0.2),
+            (Metric::OwnShare, 0.8),
             (Metric::RefillRtts, 8.0),
         ] {
             let measured = metric.measure(&run, None).unwrap();
@@ -345,6 +356,18 @@ mod tests {
                 "{metric:?} is {measured}"
             );
         }
+    }
+
+    #[test]
+    fn the_slowest_round_is_judged_by_its_own_bytes() {
+        let mut run = run(
+            "flows.a = { count = 2, size = '125000000', repeat = { count = 2, every = '1s' } }",
+            [&|_| None, &|_| None],
+        );
+        run.record.flows[0].arrivals_ns = vec![200_000_000, 1_300_000_000];
+        run.record.flows[1].arrivals_ns = vec![220_000_000, 1_100_000_000];
+        let ratio = Metric::SlowestRoundRatio.measure(&run, None).unwrap();
+        assert!((ratio - 1.5).abs() < 0.01, "{ratio}");
     }
 
     #[test]

@@ -168,8 +168,10 @@ impl Builder<'_> {
                 );
                 let seed = self.seed.wrapping_mul(10_000).wrapping_add(index as u64);
                 let model = if fault.bursts { BURSTS } else { "random" };
-                strikes(fault, port)
-                    .then(|| format!("qdisc change {netem} loss {model} {percent}% seed {seed}\n"))
+                let timing = timing(fault);
+                strikes(fault, port).then(|| {
+                    format!("qdisc change {netem}{timing} loss {model} {percent}% seed {seed}\n")
+                })
             };
             for node in 0..self.graph.is_host.len() {
                 let ports = self.ports_of(node);
@@ -330,7 +332,10 @@ impl Builder<'_> {
             return lines;
         };
         let frame = self.scenario.network.mtu + 14;
-        let burst = frame + (frame / 2).max(rate / 8 * TIMER_SLACK_NS / 1_000_000_000);
+        let burst = match self.scenario.network.burst {
+            Some(burst) if index == 0 => burst.0,
+            _ => frame + (frame / 2).max(rate / 8 * TIMER_SLACK_NS / 1_000_000_000),
+        };
         lines += &format!(
             "qdisc add dev p{index} {parent} handle 2: tbf rate {rate}bit burst {burst} limit {NO_LIMIT}\n"
         );
@@ -385,6 +390,19 @@ fn netem(port: usize, delay_ns: u64) -> String {
         "dev p{port} root handle 1: netem limit {NO_LIMIT} delay {}us",
         delay_ns as f64 / 1e3
     )
+}
+
+/// What follows netem's delay for a fault's jitter and slots.
+fn timing(fault: &Fault) -> String {
+    let mut words = String::new();
+    if fault.jitter.0 > 0 {
+        // With a rate, however high, netem lets no packet overtake another.
+        words += &format!(" {}us rate 10tbit", fault.jitter.0 as f64 / 1e3);
+    }
+    if fault.slot.0 > 0 {
+        words += &format!(" slot {}us", fault.slot.0 as f64 / 1e3);
+    }
+    words
 }
 
 fn strikes(fault: &Fault, port: &Port) -> bool {

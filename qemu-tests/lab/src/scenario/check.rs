@@ -35,6 +35,8 @@ pub fn check(scenario: &Scenario) -> Result<(), Problem> {
         (network.wan_buffer.is_none_or(|size| buffers.contains(&size.0)), "wan_buffer", "must be from four packets to 1GiB"),
         ((1..=64).contains(&network.wan_links()), "wan_links", "must be from 1 to 64"),
         (network.bottleneck.is_none() || network.topology == Topology::Star, "bottleneck", "only a star has one"),
+        (network.burst.is_none() || network.topology == Topology::Star, "burst", "only a star's port has one"),
+        (network.burst.is_none_or(|size| buffers.contains(&size.0)), "burst", "must be from four packets to 1GiB"),
         (network.tcp_ecn <= 5, "tcp_ecn", "must be from 0 to 5"),
     ])?;
     for (name, flows) in &scenario.flows {

@@ -106,6 +106,8 @@ pub struct Network {
     pub rate: Rate,
     /// The rate of a star's port to the receiver.
     pub bottleneck: Option<Rate>,
+    /// What that port may send at once after a pause. With a small `buffer`, it is a policer.
+    pub burst: Option<Size>,
     /// The round trip inside a site.
     pub intra_rtt: Time,
     /// The round trip between the sites.
@@ -135,6 +137,7 @@ impl Default for Network {
             arity: 4,
             rate: Rate(10_000_000_000),
             bottleneck: None,
+            burst: None,
             intra_rtt: Time(140_000),
             inter_rtt: Time(20_000_000),
             mtu: 4096,
@@ -300,6 +303,12 @@ pub struct Fault {
     /// Delay added.
     #[serde(default)]
     pub delay: Time,
+    /// The most by which each packet's delay differs from the link's. Packets keep their order.
+    #[serde(default)]
+    pub jitter: Time,
+    /// Holds packets back, and releases them together this often.
+    #[serde(default)]
+    pub slot: Time,
 }
 
 /// A variation.

@@ -16,6 +16,8 @@ macro_rules! built_in {
 pub const BUILT_IN: &[(&str, &str)] = built_in!(
     "incast" "incast-kinds" "incast-short" "mixes" "join" "leave" "lone" "rpc" "permutation"
     "workload" "workload-loads" "rtt-ratios" "buffers" "drop-tail" "cost"
+    "no-ecn" "neighbour" "neighbour-fifo" "ecn-neighbour" "fan-in" "fuller-link" "unconfigured"
+    "slow-circuit" "batched-acks" "random-loss" "policer"
     "small-fairness" "small-lone" "small-drop-tail" "small-loopback"
     "dying-link" "lossy-messages" "message-sizes" "dead-link" "bad-link" "clean-links"
     "lossy-bulk" "full-links" "allreduce" "shim-beside-uno" "shim-drop-tail" "slow-paths"
