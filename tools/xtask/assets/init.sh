@@ -35,6 +35,10 @@ for dir in /dev/shm /new/tmp /new/run; do
 	busybox mount -t tmpfs tmpfs "$dir"
 done
 attach job /mnt/job /new/.job none
+# The drivers of an older kernel are in another system than the root.
+if [ -d /new/.home ]; then
+	attach home /mnt/home /new/.home loose
+fi
 index=0
 while IFS= read -r dir; do
 	busybox mkdir -p "/new$dir"

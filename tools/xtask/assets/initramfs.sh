@@ -11,10 +11,10 @@ ln -s busybox bin/sh
 chmod +x init
 if [ $# -gt 0 ]; then
 	# Numbered, so that init loads them in the order of their dependencies.
-	modprobe --set-version "$release" --show-depends --all "$@" |
+	modprobe --dirname /mnt/home --set-version "$release" --show-depends --all "$@" |
 		awk '$1 == "insmod" && !seen[$2]++ { print 100 + NR, $2 }' |
 		while read -r order module; do
-			xzcat "$module" >"modules/$order.ko"
+			xzcat --force "$module" >"modules/$order.ko"
 		done
 fi
 find . | cpio --quiet --create --format=newc --owner=0:0 >../image

@@ -42,17 +42,20 @@ pub fn lint() -> Result<()> {
     modules::lint(&Kernel::get(Flavour::Stock)?)
 }
 
-/// Runs every test whose name contains one of `filters`, or all of them.
-pub fn test(filters: &[String]) -> Result<()> {
+/// Runs every test whose name contains one of `filters`, or all of them, in the test programs
+/// named by `suites`, or in all.
+pub fn test(suites: &[String], filters: &[String]) -> Result<()> {
     // Tests would build these themselves, but against their time limits and with one core idle.
     if filters.is_empty() {
-        for flavour in [Flavour::Stock, Flavour::Uml] {
+        for flavour in [Flavour::selected(), Flavour::Uml] {
             modules::build(&Kernel::get(flavour)?)?;
         }
     }
     host::run(
         host::cargo()
-            .args(["test", "--workspace", "--no-fail-fast", "--"])
+            .args(["test", "--workspace", "--no-fail-fast"])
+            .args(suites.iter().flat_map(|suite| ["--test", suite]))
+            .arg("--")
             .args(filters),
     )
 }

@@ -1,10 +1,11 @@
 //! `cargo xtask install`: userspace, built for release and laid out below a prefix.
 
 use crate::host;
+use crate::sources::packaging;
 use anyhow::{Context, Result};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 /// Each shell, and where it looks for completions.
@@ -13,11 +14,6 @@ const COMPLETIONS: [(&str, &str); 3] = [
     ("fish", "share/fish/vendor_completions.d/uno.fish"),
     ("zsh", "share/zsh/vendor-completions/_uno"),
 ];
-
-/// A file of `tools/xtask/packaging`.
-pub fn packaging(name: &str) -> PathBuf {
-    host::checkout().join("tools/xtask/packaging").join(name)
-}
 
 /// Installs the programs, man pages and completions, and the library into `prefix/library_dir`.
 pub fn userspace(prefix: &Path, library_dir: &str) -> Result<()> {

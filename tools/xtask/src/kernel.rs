@@ -1,80 +1,28 @@
 //! The kernels that guests boot, each with a tree to build modules against.
 
 use crate::cache::{self, Log};
+pub use crate::flavour::Flavour;
 use crate::sysroot::Sysroot;
 use crate::{host, patches};
 use anyhow::{Context, Result, ensure};
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
-const GUEST_CONFIG: &str = include_str!("../assets/guest.config");
-const UML_CONFIG: &str = include_str!("../assets/uml.config");
-const DEBUG_CONFIG: &str = include_str!("../assets/debug.config");
-const BUILT_IN_CONFIG: &str = "CONFIG_TCP_CONG_UNO=y\nCONFIG_NET_SCH_PHANTOM=y\n";
+/// Where [`Kernel::command`] finds the system that holds the kernel's packages.
+pub const HOME_MOUNT: &str = "/mnt/home";
 
 /// Makes a linked copy of the source `$1` as `$2`, and applies the series to it.
 const APPLY_SERIES: &str = r#"rm -rf "$2"; cp -al "$1" "$2"
     cat /mnt/patches/*.patch | patch -p1 -d "$2""#;
 
-/// Which kernel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, clap::ValueEnum)]
-pub enum Flavour {
-    /// Debian's binary, unmodified.
-    Stock,
-    /// User-Mode Linux, built from the same source.
-    #[value(skip)]
-    Uml,
-    /// Built from the same source, with KASAN, lockdep and kmemleak.
-    Debug,
-    /// The debug kernel, with the series in patches/ applied and built in.
-    BuiltIn,
-    /// The same of User-Mode Linux.
-    #[value(skip)]
-    UmlBuiltIn,
-}
-
-impl Flavour {
-    /// The name of its build tree in the cache.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Stock => "stock",
-            Self::Uml => "uml",
-            Self::Debug => "debug",
-            Self::BuiltIn => "built-in",
-            Self::UmlBuiltIn => "uml-built-in",
-        }
-    }
-
-    /// The same kernel without the series.
-    pub fn plain(self) -> Self {
-        match self {
-            Self::BuiltIn => Self::Debug,
-            Self::UmlBuiltIn => Self::Uml,
-            plain => plain,
-        }
-    }
-
-    /// Whether Uno is built into it.
-    pub fn has_series(self) -> bool {
-        self != self.plain()
-    }
-
-    /// The options that it is built with. Debian's binary has its own.
-    fn config(self) -> String {
-        match self {
-            Self::Stock => String::new(),
-            Self::Uml => [GUEST_CONFIG, UML_CONFIG].concat(),
-            Self::Debug => [GUEST_CONFIG, DEBUG_CONFIG].concat(),
-            Self::BuiltIn | Self::UmlBuiltIn => self.plain().config() + BUILT_IN_CONFIG,
-        }
-    }
-}
-
 /// A kernel that is ready to boot and to build modules for.
 #[derive(Clone, Debug)]
 pub struct Kernel {
-    /// The sysroot that it came from.
+    /// The sysroot that runs it, and is its guests' root.
     pub sysroot: Sysroot,
+    /// The system with its packages and its compiler: `sysroot`, or an older Debian.
+    pub home: Sysroot,
     /// Which kernel it is.
     pub flavour: Flavour,
     /// What `uname -r` prints.
@@ -87,33 +35,42 @@ impl Kernel {
     /// The kernel, prepared first if need be.
     pub fn get(flavour: Flavour) -> Result<Self> {
         let sysroot = Sysroot::get()?;
-        let installed = fs::read_dir(sysroot.root().join("usr/lib/modules"))?.next();
+        let home = match flavour.suite() {
+            Some(suite) => Sysroot::with_own_kernel(suite)?,
+            None => sysroot.clone(),
+        };
+        let installed = fs::read_dir(home.root().join("lib/modules"))?.next();
         let debian = installed
             .context("the sysroot has no kernel")??
             .file_name()
             .to_string_lossy()
             .into_owned();
         let (release, variables) = match flavour {
-            Flavour::Stock => (debian, vec![]),
             Flavour::Uml | Flavour::UmlBuiltIn => (format!("{debian}-uml"), vec!["ARCH=um".into()]),
             // KASAN covers Rust only if the C is compiled by LLVM too.
             Flavour::Debug | Flavour::BuiltIn => (
                 format!("{debian}-debug"),
                 vec![format!("CC={}", sysroot.clang()?)],
             ),
+            _ => (debian, vec![]),
         };
         let kernel = Self {
             sysroot,
+            home,
             flavour,
             release,
             variables,
         };
-        kernel.unpack_source()?;
+        if !flavour.has_c_shell() {
+            kernel.unpack_source()?;
+        }
         match flavour {
             Flavour::Stock => kernel.regenerate_rust_metadata()?,
             Flavour::Uml => kernel.build("building User-Mode Linux (about 8 minutes)")?,
             Flavour::Debug => kernel.build("building the debug kernel (about 20 minutes)")?,
             Flavour::BuiltIn | Flavour::UmlBuiltIn => kernel.build_with_series()?,
+            // The C shell needs only the headers.
+            _ => {}
         }
         Ok(kernel)
     }
@@ -126,10 +83,16 @@ impl Kernel {
     /// The path in the sysroot of what an engine boots.
     pub fn image(&self) -> String {
         match self.flavour {
-            Flavour::Stock => format!("/boot/vmlinuz-{}", self.release),
             Flavour::Uml | Flavour::UmlBuiltIn => format!("{}/linux", self.tree()),
             Flavour::Debug | Flavour::BuiltIn => format!("{}/arch/x86/boot/bzImage", self.tree()),
+            _ => format!("{HOME_MOUNT}/boot/vmlinuz-{}", self.release),
         }
+    }
+
+    /// Like [`Sysroot::command`], with [`Kernel::home`] at [`HOME_MOUNT`] too.
+    pub fn command(&self, mounts: &[(&str, &Path)]) -> Command {
+        let home = self.home.root();
+        self.sysroot.command(&[mounts, &[("home", &home)]].concat())
     }
 
     /// The build tree's path in the sysroot.

@@ -6,6 +6,7 @@
 
 pub mod cache;
 pub mod checks;
+pub mod flavour;
 pub mod host;
 pub mod install;
 pub mod kernel;
@@ -15,5 +16,6 @@ pub mod package;
 pub mod patches;
 mod payload;
 pub mod soak;
+mod sources;
 pub mod sysroot;
 pub mod vm;

@@ -20,6 +20,9 @@ enum Task {
     Test {
         /// Run only the tests whose names contain one of these, and no lints
         names: Vec<String>,
+        /// Run only these test programs, such as module,operator, and no lints
+        #[arg(long, value_name = "NAME", value_delimiter = ',')]
+        suite: Vec<String>,
     },
     /// Run the long tests: a debug kernel, the patch series, 100 GiB and the fuzzers
     Soak(soak::Options),
@@ -99,11 +102,11 @@ fn run(task: Task) -> Result<i32> {
         Task::Vm(vm) => return run_vm(vm),
         Task::Soak(options) => soak::run(&options)?,
         Task::Lint => checks::lint()?,
-        Task::Test { names } => {
-            if names.is_empty() {
+        Task::Test { names, suite } => {
+            if names.is_empty() && suite.is_empty() {
                 checks::lint()?;
             }
-            checks::test(&names)?;
+            checks::test(&suite, &names)?;
         }
         Task::Package { check } => {
             for package in package::build()? {
@@ -116,7 +119,7 @@ fn run(task: Task) -> Result<i32> {
         Task::Install { prefix } => install::userspace(&prefix, "lib")?,
         Task::Patches => patches::write()?,
         Task::Modules => {
-            for module in modules::build(&Kernel::get(Flavour::Stock)?)? {
+            for module in modules::build(&Kernel::get(Flavour::selected())?)? {
                 println!("{}", module.display());
             }
         }

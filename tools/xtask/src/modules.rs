@@ -2,18 +2,86 @@
 
 use crate::cache;
 use crate::host;
-use crate::kernel::{Flavour, Kernel};
+use crate::kernel::{HOME_MOUNT, Kernel};
 use crate::sysroot::Sysroot;
 use anyhow::Result;
 use std::fs;
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 /// Directories with a `Kbuild`: the product, then the lab's baselines.
 pub const SOURCES: [&str; 2] = ["kmod", "qemu-tests/baselines"];
 
 /// Builds the modules if their source has changed, and returns the `.ko` files.
 pub fn build(kernel: &Kernel) -> Result<Vec<PathBuf>> {
+    if kernel.flavour.has_c_shell() {
+        return make_c_shell(kernel);
+    }
     make(kernel, "modules", "building the modules", &[])
+}
+
+/// Compiles the logic for the C shell into `dir`, with the host's rustc.
+pub fn logic_command(dir: &Path) -> Command {
+    let mut make = Command::new("make");
+    make.arg("-sC").arg(host::checkout().join("kmod"));
+    make.arg("logic").arg(format!("LOGIC={}", dir.display()));
+    make
+}
+
+/// Builds the product as its users do. The baselines need Rust, so they are left out.
+fn make_c_shell(kernel: &Kernel) -> Result<Vec<PathBuf>> {
+    let name = output_name(kernel, "modules");
+    let output = kernel.home.cached(&name);
+    let key = cache::key((kernel.key(), contents(&["kmod"])?));
+    cache::step(
+        &output,
+        &key,
+        "building the modules in the C shell",
+        |log| {
+            let mut make = kernel.home.command(&[("checkout", host::checkout())]);
+            make.args([
+                "make",
+                "-C",
+                "/mnt/checkout/kmod",
+                "UNO_SHELL=c",
+                "KCFLAGS=-Werror",
+            ]);
+            make.arg(format!("-j{}", host::jobs()));
+            make.arg(format!("KDIR=/lib/modules/{}/build", kernel.release));
+            make.arg(format!("OUT={}", Sysroot::inside(&name)));
+            if kernel.flavour.suite().is_some() {
+                // That system has no rustc, so it gets the objects as the package would bring them.
+                let logic = host::target_dir().join("kmod/logic");
+                let key = cache::key(contents(&["kmod"])?);
+                cache::step(&logic, &key, "compiling the modules' logic", |log| {
+                    log.run(&mut logic_command(&logic))
+                })?;
+                copy_into(&host::files_below(&logic)?, &output.join("shipped"))?;
+                make.arg(format!("LOGIC={}/shipped", Sysroot::inside(&name)));
+            }
+            log.run(&mut make)
+        },
+    )?;
+    let module = |name| output.join("modules").join(name);
+    Ok(["tcp_uno.ko", "sch_phantom.ko"].map(module).into())
+}
+
+/// Every file below `dirs` of the checkout, for a cache key.
+fn contents(dirs: &[&str]) -> Result<Vec<(Vec<u8>, PathBuf)>> {
+    let mut sources = Vec::new();
+    for dir in dirs {
+        for file in host::files_below(&host::checkout().join(dir))? {
+            sources.push((fs::read(&file)?, file));
+        }
+    }
+    Ok(sources)
+}
+
+/// Where in the cache this checkout's `job` for a kernel goes.
+fn output_name(kernel: &Kernel, job: &str) -> String {
+    let checkout = cache::key(host::checkout());
+    format!("{job}/{}-{checkout}", kernel.flavour.name())
 }
 
 /// Runs clippy over the modules with the kernel's lints, denying warnings.
@@ -28,17 +96,8 @@ pub fn lint(kernel: &Kernel) -> Result<()> {
 }
 
 fn make(kernel: &Kernel, job: &str, what: &str, variables: &[&str]) -> Result<Vec<PathBuf>> {
-    let mut sources = Vec::new();
-    for dir in SOURCES {
-        for file in host::files_below(&host::checkout().join(dir))? {
-            sources.push((fs::read(&file)?, file));
-        }
-    }
-    let name = format!(
-        "{job}/{}-{}",
-        kernel.flavour.name(),
-        cache::key(host::checkout())
-    );
+    let sources = contents(&SOURCES)?;
+    let name = output_name(kernel, job);
     let output = kernel.sysroot.cached(&name);
     cache::step(&output, &cache::key((kernel.key(), sources)), what, |log| {
         for dir in SOURCES {
@@ -80,6 +139,17 @@ pub fn install(kernel: &Kernel, root: &Path) -> Result<()> {
     };
     let dir = root.join("usr/lib/modules").join(&kernel.release);
     copy_into(&modules, &dir.join("updates"))?;
+    if kernel.flavour.suite().is_some() {
+        // The guest's init mounts the kernel's own system here.
+        fs::create_dir(root.join(".home"))?;
+        let release = &kernel.release;
+        symlink(
+            format!("/.home/lib/modules/{release}/kernel"),
+            dir.join("kernel"),
+        )?;
+        let config = kernel.home.root().join(format!("boot/config-{release}"));
+        copy_into(&[config], &root.join("boot"))?;
+    }
     for file in fs::read_dir(index(kernel, &modules)?)? {
         let file = file?;
         if file.file_type()?.is_file() {
@@ -118,14 +188,16 @@ fn index(kernel: &Kernel, modules: &[PathBuf]) -> Result<PathBuf> {
     cache::step(&base, &key, "indexing the modules", |log| {
         cache::clear(&base)?;
         copy_into(modules, &dir.join("updates"))?;
-        std::os::unix::fs::symlink("usr/lib", base.join("lib"))?;
-        let lists = match kernel.flavour {
-            Flavour::Stock => {
-                let installed = format!("usr/lib/modules/{}", kernel.release);
-                std::os::unix::fs::symlink(format!("/{installed}/kernel"), dir.join("kernel"))?;
-                kernel.sysroot.root().join(installed)
-            }
-            _ => kernel.sysroot.cached(kernel.flavour.name()),
+        symlink("usr/lib", base.join("lib"))?;
+        let lists = if kernel.flavour.is_debians() {
+            let installed = format!("lib/modules/{}", kernel.release);
+            symlink(
+                format!("{HOME_MOUNT}/{installed}/kernel"),
+                dir.join("kernel"),
+            )?;
+            kernel.home.root().join(installed)
+        } else {
+            kernel.sysroot.cached(kernel.flavour.name())
         };
         copy_into(
             &[
@@ -136,7 +208,7 @@ fn index(kernel: &Kernel, modules: &[PathBuf]) -> Result<PathBuf> {
             .map(|list| lists.join(list)),
             &dir,
         )?;
-        log.run(kernel.sysroot.command(&[]).args([
+        log.run(kernel.command(&[]).args([
             "depmod",
             "-b",
             &Sysroot::inside(&name),

@@ -1,9 +1,9 @@
 //! `cargo xtask package`: the Debian packages, and a trial of them.
 
-use crate::install::{self, packaging};
 use crate::kernel::{Flavour, Kernel};
+use crate::sources::{is_kernel_source, packaging};
 use crate::vm::{Engine, Guest};
-use crate::{cache, host, licences};
+use crate::{cache, host, install, licences, modules};
 use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -27,7 +27,7 @@ pub fn build() -> Result<Vec<PathBuf>> {
     stage_dkms(&stage.join("uno-dkms"))?;
     let glibc = newest_glibc(&stage.join("uno/usr"))?;
     for name in ["uno", "uno-dkms"] {
-        pack(name, &stage.join(name), &glibc)?;
+        pack(name, &stage.join(name), &glibc, &output_dir())?;
     }
     cache::clear(&stage)?;
     host::files_below(&output_dir())
@@ -55,18 +55,13 @@ fn stage_userspace(root: &Path) -> Result<()> {
 fn stage_dkms(root: &Path) -> Result<()> {
     let sources = root.join(format!("usr/src/uno-{VERSION}"));
     copy_tree("kmod", &sources, is_kernel_source)?;
+    host::run(&mut modules::logic_command(&sources.join("logic")))?;
     let declared = format!("PACKAGE_VERSION=\"{VERSION}\"");
     ensure!(
         fs::read_to_string(sources.join("dkms.conf"))?.contains(&declared),
         "kmod/dkms.conf must say {declared}"
     );
     Ok(())
-}
-
-/// Whether a file of `kmod/` is for the kernel's build, and not for the host's tests.
-pub fn is_kernel_source(path: &Path) -> bool {
-    let is_for_the_host = ["tests", "tests.rs", "Cargo.toml"];
-    !(path.iter()).any(|part| is_for_the_host.iter().any(|name| part == *name))
 }
 
 fn copy_tree(dir: &str, to: &Path, wanted: fn(&Path) -> bool) -> Result<()> {
@@ -97,7 +92,7 @@ fn newest_glibc(prefix: &Path) -> Result<String> {
     ))
 }
 
-fn pack(name: &str, root: &Path, glibc: &str) -> Result<()> {
+fn pack(name: &str, root: &Path, glibc: &str, output: &Path) -> Result<()> {
     let docs = root.join("usr/share/doc").join(name);
     install::copy(
         &host::checkout().join("LICENSE"),
@@ -132,7 +127,7 @@ fn pack(name: &str, root: &Path, glibc: &str) -> Result<()> {
     )?;
     let mut dpkg = Command::new("dpkg-deb");
     dpkg.args(["--root-owner-group", "--build"]);
-    host::read(dpkg.arg(root).arg(output_dir())).map(drop)
+    host::read(dpkg.arg(root).arg(output)).map(drop)
 }
 
 /// Installs, uses and removes the packages that [`build`] made, and an installation from git.
@@ -140,21 +135,49 @@ pub fn check() -> Result<()> {
     let (packages, work) = (output_dir(), host::target_dir().join("package-check"));
     cache::clear(&work)?;
     fs::create_dir_all(&work)?;
-    let script = |name| fs::read_to_string(packaging(name));
 
-    let kernel = Kernel::get(Flavour::Stock)?;
-    let mut dkms = (kernel.sysroot).command(&[("packages", &packages), ("work", &work)]);
-    dkms.args(["sh", "-c", &script("check/dkms.sh")?, "dkms"]);
-    host::run(dkms.args(["/mnt/packages", "/mnt/work", &kernel.release]))
-        .context("uno-dkms failed its check")?;
-
+    install_dkms(Flavour::Stock, &packages, &work)?;
     install_from_git(&work)?;
+    run_in_guest(Flavour::Stock, "check/guest.sh", &packages, &work)?;
+    cache::clear(&work)?;
+    check_older_kernels()?;
+    eprintln!("xtask: the packages passed");
+    Ok(())
+}
 
-    let guest = Guest::new(Engine::Qemu).share(&packages).share(&work);
+/// Installs `uno-dkms` on each Debian release whose own kernel has no Rust, and uses the modules.
+pub fn check_older_kernels() -> Result<()> {
+    host::require("dpkg-deb", &["dpkg"])?;
+    let work = host::target_dir().join("dkms-check");
+    cache::clear(&work)?;
+    stage_dkms(&work.join("stage"))?;
+    pack("uno-dkms", &work.join("stage"), "", &work)?;
+    for flavour in [Flavour::Trixie, Flavour::Bookworm, Flavour::Bullseye] {
+        install_dkms(flavour, &work, &work)?;
+        run_in_guest(flavour, "check/modules.sh", &work, &work)?;
+    }
+    cache::clear(&work)
+}
+
+/// Installs and purges `uno-dkms` on the kernel's own system, and leaves its modules in `work`.
+fn install_dkms(flavour: Flavour, packages: &Path, work: &Path) -> Result<()> {
+    let kernel = Kernel::get(flavour)?;
+    let script = fs::read_to_string(packaging("check/dkms.sh"))?;
+    let mut dkms = (kernel.home).command(&[("packages", packages), ("work", work)]);
+    dkms.args(["sh", "-c", &script, "dkms"]);
+    host::run(dkms.args(["/mnt/packages", "/mnt/work", &kernel.release]))
+        .with_context(|| format!("uno-dkms failed its check on {}", kernel.release))
+}
+
+fn run_in_guest(flavour: Flavour, script: &str, packages: &Path, work: &Path) -> Result<()> {
+    let mut guest = Guest::new(Engine::Qemu).kernel(flavour).share(work);
+    if packages != work {
+        guest = guest.share(packages);
+    }
     let outcome = guest.echo().timeout(Duration::from_secs(900)).run(&[
         "sh".as_ref(),
         "-c".as_ref(),
-        script("check/guest.sh")?.as_ref(),
+        fs::read_to_string(packaging(script))?.as_ref(),
         "guest".as_ref(),
         packages.as_os_str(),
         work.as_os_str(),
@@ -164,8 +187,7 @@ pub fn check() -> Result<()> {
         "the check failed in the guest\n{}",
         outcome.kernel_warnings.join("\n")
     );
-    eprintln!("xtask: the packages passed");
-    cache::clear(&work)
+    Ok(())
 }
 
 /// Installs the last commit into `work/prefix` as the manual says, and removes the clone.

@@ -2,8 +2,7 @@
 //!
 //! It depends on nothing but this checkout's files, so it is the same wherever it is made.
 
-use crate::install::packaging;
-use crate::package::is_kernel_source;
+use crate::sources::{is_kernel_source, packaging};
 use crate::{cache, host};
 use anyhow::Result;
 use std::fs;

@@ -2,7 +2,7 @@
 
 use crate::kernel::Flavour;
 use crate::vm::{Engine, Guest};
-use crate::{cache, host};
+use crate::{cache, host, package};
 use anyhow::Result;
 use clap::ValueEnum;
 use std::env;
@@ -22,6 +22,8 @@ pub enum Part {
     Kernel,
     /// The modules' tests with the patch series built in
     BuiltIn,
+    /// The DKMS package on the kernels of Debian 11, 12 and 13
+    Dkms,
     /// 100 GiB through two relays under mixed faults
     Relay,
     /// Each fuzz target
@@ -52,6 +54,10 @@ pub fn guest(engine: Engine) -> Guest {
     });
     match (named, engine) {
         (None | Some(Flavour::Stock), _) => Guest::new(engine),
+        (Some(flavour), _) if flavour.is_debians() => match engine {
+            Engine::Uml => Guest::new(engine),
+            _ => Guest::new(engine).kernel(flavour),
+        },
         (Some(flavour), Engine::Qemu) => Guest::new(engine).kernel(flavour),
         // Under KASAN, a clock that counts instructions would measure only the checks.
         (Some(Flavour::BuiltIn), _) => Guest::new(Engine::Uml).kernel(Flavour::UmlBuiltIn),
@@ -80,6 +86,7 @@ pub fn run(options: &Options) -> Result<()> {
                 "--test shim -- --show-output soak::",
                 std::slice::from_ref(&seed),
             ),
+            Part::Dkms => package::check_older_kernels(),
             Part::Fuzz => fuzz(options),
         }?;
     }

@@ -4,6 +4,7 @@
 //! the kernel and the compiler both come from Debian and neither from the host.
 
 use crate::cache::{self, Log};
+use crate::flavour::Flavour;
 use crate::host;
 use anyhow::{Context, Result};
 use std::fs;
@@ -43,6 +44,22 @@ impl Sysroot {
         };
         let what = "installing Debian's kernel, compiler and QEMU into the cache (about 3 minutes)";
         cache::step(&sysroot.root(), &key, what, |log| sysroot.bootstrap(log))?;
+        Ok(sysroot)
+    }
+
+    /// A Debian release with its own kernel, that kernel's headers, a C compiler and DKMS.
+    /// It has no Rust, like the hosts that the C shell is for.
+    pub fn with_own_kernel(suite: &str) -> Result<Self> {
+        let packages = ["linux-image-amd64", "linux-headers-amd64", "dkms"].map(String::from);
+        let key = cache::key((suite, &packages));
+        let sysroot = Self {
+            dir: cache::dir()?.join(format!("{suite}-kernel-{key}")),
+        };
+        let what =
+            format!("installing the kernel of Debian {suite} into the cache (about 2 minutes)");
+        cache::step(&sysroot.root(), &key, &what, |log| {
+            fetch(suite, &packages, "apt", &sysroot.root(), log)
+        })?;
         Ok(sysroot)
     }
 
@@ -99,7 +116,7 @@ impl Sysroot {
     pub fn clang(&self) -> Result<String> {
         let dir = self.cached("clang");
         cache::step(&dir, "unpacked", "fetching clang", |log| {
-            fetch(&["clang".into()], "extract", &dir, log)
+            fetch(SUITE, &["clang".into()], "extract", &dir, log)
         })?;
         Ok(Self::inside("clang/usr/bin/clang"))
     }
@@ -114,7 +131,7 @@ impl Sysroot {
             .map(String::from)
             .chain(backports)
             .collect();
-        fetch(&packages, "apt", &self.root(), log)?;
+        fetch(SUITE, &packages, "apt", &self.root(), log)?;
         log.run(self.command(&[]).arg("true")).context(
             "cannot enter the sysroot; run as root, or allow user namespaces \
              (on Ubuntu: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0)",
@@ -123,7 +140,7 @@ impl Sysroot {
 }
 
 /// Fills `root` with `packages` and all that they need. `variant` is mmdebstrap's.
-fn fetch(packages: &[String], variant: &str, root: &Path, log: &Log) -> Result<()> {
+fn fetch(suite: &str, packages: &[String], variant: &str, root: &Path, log: &Log) -> Result<()> {
     host::require(
         "mmdebstrap",
         &["mmdebstrap", "debian-archive-keyring", "uidmap"],
@@ -148,14 +165,16 @@ fn fetch(packages: &[String], variant: &str, root: &Path, log: &Log) -> Result<(
             .iter()
             .map(|option| format!("--aptopt={option}")),
     );
-    mmdebstrap.args([SUITE, "-"]);
+    mmdebstrap.args([suite, "-"]);
     match mirror() {
-        Some(mirror) => mmdebstrap.arg(format!("deb {mirror} {SUITE} main")),
+        Some(mirror) => mmdebstrap.arg(format!("deb {mirror} {suite} main")),
         None => &mut mmdebstrap,
     };
-    mmdebstrap.arg(format!(
+    if packages.iter().any(|name| name.ends_with("-backports")) {
+        mmdebstrap.arg(format!(
             r#"--setup-hook=sed -n 's/ {SUITE} main/ {SUITE}-backports main/p' "$1/etc/apt/sources.list" > "$1/etc/apt/sources.list.d/backports.list""#
         ));
+    }
 
     // Through tar, so that without root the files end up as the caller's.
     let mut producer = (mmdebstrap
@@ -179,12 +198,15 @@ fn fetch(packages: &[String], variant: &str, root: &Path, log: &Log) -> Result<(
     Ok(())
 }
 
-/// [`KERNEL_PACKAGES`], unless `UNO_KERNEL` names another release, as `uname -r` would.
+/// [`KERNEL_PACKAGES`], unless `UNO_KERNEL` names another release from backports, as `uname -r` would.
 fn kernel_packages() -> String {
-    std::env::var("UNO_KERNEL").map_or(KERNEL_PACKAGES.into(), |release| {
-        let series = release.split('.').take(2).collect::<Vec<_>>().join(".");
-        format!("linux-image-{release} linux-headers-{release} linux-source-{series}")
-    })
+    let named = std::env::var("UNO_KERNEL").ok();
+    named
+        .filter(|_| Flavour::selected() == Flavour::Stock)
+        .map_or(KERNEL_PACKAGES.into(), |release| {
+            let series = release.split('.').take(2).collect::<Vec<_>>().join(".");
+            format!("linux-image-{release} linux-headers-{release} linux-source-{series}")
+        })
 }
 
 /// The mirror that the user or the host's apt names, if either does.

@@ -10,11 +10,13 @@ mount --rbind /dev /tmp/root/dev
 mount --rbind /proc /tmp/root/proc
 cp "$1"/uno-dkms_*.deb /tmp/root/tmp/package.deb
 
+start=$(date +%s)
 chroot /tmp/root dpkg -i /tmp/package.deb || {
 	tail -n 40 /tmp/root/var/lib/dkms/uno/*/build/make.log
 	exit 1
 }
-chroot /tmp/root dkms status | grep "^uno/.*, $release, .*: installed"
+echo "uno-dkms took $(($(date +%s) - start)) s to install for $release"
+chroot /tmp/root dkms status | grep "^uno[/,].*, $release, .*: installed"
 tar -cf "$2/modules.tar" -C /tmp/upper usr/lib/modules
 
 chroot /tmp/root dpkg --purge uno-dkms

@@ -1,35 +1,13 @@
 //! How each engine is started.
 
-use super::Guest;
+use super::guest::{Engine, Guest};
 use crate::cache;
-use crate::kernel::{Flavour, Kernel};
+use crate::kernel::{Flavour, HOME_MOUNT, Kernel};
 use crate::sysroot::Sysroot;
 use anyhow::{Result, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-
-/// What runs a guest.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, clap::ValueEnum)]
-pub enum Engine {
-    /// Debian's kernel in real time: for function, not for network figures
-    #[default]
-    Qemu,
-    /// Debian's kernel in virtual time, one instruction a nanosecond
-    QemuIcount,
-    /// User-Mode Linux in virtual time, with an infinitely fast CPU
-    Uml,
-}
-
-impl Engine {
-    /// The kernel that it boots by default.
-    pub fn flavour(self) -> Flavour {
-        match self {
-            Self::Qemu | Self::QemuIcount => Flavour::Stock,
-            Self::Uml => Flavour::Uml,
-        }
-    }
-}
 
 /// Any oops ends the guest, and the console gets warnings and worse.
 const KERNEL_ARGUMENTS: &str = "loglevel=5 oops=panic panic=-1";
@@ -64,7 +42,7 @@ pub fn command(
             .zip(shares)
             .map(|(name, share)| (name.as_str(), share.as_path())),
     );
-    let mut command = kernel.sysroot.command(&mounts);
+    let mut command = kernel.command(&mounts);
     if let Some(core) = core {
         command.args(["taskset", "--cpu-list", &core.to_string()]);
     }
@@ -130,6 +108,8 @@ pub fn command(
         "chardev:terminal",
     ]);
     command.args(["-serial", "file:/mnt/job/console"]);
+    // A NIC with no cable, for tests that need a physical device. They load its driver.
+    command.args(["-device", "virtio-net-pci,romfile=,speed=20,duplex=full"]);
     let mut export = |tag: &str, path: &str, options: &str| {
         let virtfs = format!(
             "local,path={path},mount_tag={tag},security_model=none,multidevs=remap{options}"
@@ -138,6 +118,9 @@ pub fn command(
     };
     export("root", &Sysroot::inside("root"), ",readonly=on");
     export("layer", "/mnt/job/layer", ",readonly=on");
+    if kernel.flavour.suite().is_some() {
+        export("home", HOME_MOUNT, ",readonly=on");
+    }
     for (name, _) in &mounts {
         export(name, &format!("/mnt/{name}"), "");
     }
@@ -158,7 +141,7 @@ fn initramfs(kernel: &Kernel) -> Result<String> {
         cache::clear(&dir)?;
         fs::create_dir_all(dir.join("tree"))?;
         fs::write(dir.join("tree/init"), INIT)?;
-        let mut pack = kernel.sysroot.command(&[]);
+        let mut pack = kernel.command(&[]);
         pack.args([
             "sh",
             "-c",
@@ -167,8 +150,8 @@ fn initramfs(kernel: &Kernel) -> Result<String> {
             &Sysroot::inside(&name),
             &kernel.release,
         ]);
-        if kernel.flavour == Flavour::Stock {
-            pack.args(["9pnet_virtio", "9p", "overlay"]);
+        if kernel.flavour.is_debians() {
+            pack.args(["virtio_pci", "9pnet_virtio", "9p", "overlay"]);
         }
         log.run(&mut pack)
     })?;

@@ -1,7 +1,8 @@
 //! One running guest and its job directory.
 
 use super::affinity::Core;
-use super::{Engine, Guest, console, engine};
+use super::guest::{Engine, Guest};
+use super::{console, engine};
 use crate::kernel::Kernel;
 use crate::{cache, host, payload};
 use anyhow::{Context, Result, bail, ensure};
@@ -41,6 +42,13 @@ pub struct Machine {
     process: Option<(Child, mpsc::Sender<()>)>,
     jobs: u32,
     stop: Arc<AtomicBool>,
+}
+
+impl Guest {
+    /// Boots the guest, runs one command as root, and ends the guest.
+    pub fn run<S: AsRef<OsStr>>(&self, command: &[S]) -> Result<Outcome> {
+        Machine::new(self)?.run(command, &[])
+    }
 }
 
 impl Machine {
