@@ -6,11 +6,9 @@
 #ifndef UNO_BINDINGS_H
 #define UNO_BINDINGS_H
 
-#include <linux/ethtool.h>
 #include <linux/inet_diag.h>
 #include <linux/module.h>
 #include <linux/netdevice.h>
-#include <linux/xarray.h>
 #include <net/inet_ecn.h>
 #include <net/pkt_sched.h>
 #include <net/tcp.h>
@@ -21,26 +19,29 @@ enum {
 	UNO_CONG_NEEDS_ECN = TCP_CONG_NEEDS_ECN,
 	UNO_ECN_MODE_RFC3168 = TCP_ECN_MODE_RFC3168,
 	UNO_ECN_MODE_ACCECN = TCP_ECN_MODE_ACCECN,
-	UNO_ECN_QUEUE_CWR = TCP_ECN_QUEUE_CWR,
-	UNO_ECN_DEMAND_CWR = TCP_ECN_DEMAND_CWR,
-	UNO_GFP_KERNEL = (__force unsigned int)GFP_KERNEL,
-	UNO_XA_MARK_0 = (__force unsigned int)XA_MARK_0,
 };
 
 /* tcp/helpers.c */
-extern struct xarray uno_link_speeds;
+int uno_ca_register(const struct tcp_congestion_ops *ops);
+void uno_ca_unregister(void);
+void uno_ca_set_needs_ecn(struct sock *sk, bool on);
 bool uno_ca_initialized(const struct sock *sk);
-u8 uno_ca_state(const struct sock *sk);
-bool uno_ecn_is_possible(const struct sock *sk);
-void uno_ecn_dontxmit(struct sock *sk);
+bool uno_tcp_is_connecting(const struct sock *sk);
+bool uno_tcp_is_recovering(const struct sock *sk);
+bool uno_tcp_is_ack_delayed(const struct sock *sk);
 u32 uno_tcp_min_rtt(const struct sock *sk);
 u32 uno_tcp_idle_us(const struct sock *sk);
-void uno_pacing_status_swap(struct sock *sk, u32 from, u32 to);
-struct net_device *uno_sk_dev_rcu(struct sock *sk);
-bool uno_dev_is_loopback(const struct net_device *dev);
-bool uno_dev_is_physical(const struct net_device *dev);
-void uno_init_work(struct work_struct *work, work_func_t func);
-void uno_schedule_work(struct work_struct *work);
+void uno_tcp_set_ece(struct sock *sk, bool on);
+void uno_tcp_queue_cwr(struct sock *sk);
+void uno_tcp_ack_now(struct sock *sk);
+void uno_tcp_send_ack(struct sock *sk, u32 rcv_nxt);
+void uno_sk_set_pacing(struct sock *sk, bool on);
+void uno_sk_set_single_segments(struct sock *sk, bool on);
+
+/* tcp/link.c */
+bool uno_links_note(unsigned long event, void *info);
+void uno_links_refresh(void);
+bool uno_sk_link(struct sock *sk, bool *is_loopback, bool *is_physical, u32 *mbps);
 
 /* qdisc/helpers.c */
 struct uno_band {

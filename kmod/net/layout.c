@@ -21,9 +21,7 @@ static void __used layouts(void)
 	FIELD(sock, sk_gso_max_segs);
 
 	SIZE(inet_connection_sock);
-	FIELD(inet_connection_sock, icsk_ca_ops);
 	FIELD(inet_connection_sock, icsk_ca_priv);
-	FIELD(inet_connection_sock, icsk_ack.pending);
 
 	SIZE(tcp_sock);
 	FIELD(tcp_sock, snd_cwnd);
@@ -55,6 +53,7 @@ static void __used layouts(void)
 
 	SIZE(tcp_congestion_ops);
 	FIELD(tcp_congestion_ops, cong_control);
+	FIELD(tcp_congestion_ops, set_state);
 	FIELD(tcp_congestion_ops, get_info);
 	FIELD(tcp_congestion_ops, name);
 	FIELD(tcp_congestion_ops, owner);
@@ -79,10 +78,5 @@ static void __used layouts(void)
 	SIZE(netlink_ext_ack);
 	FIELD(netlink_ext_ack, _msg);
 
-	SIZE(ethtool_link_ksettings);
-	FIELD(ethtool_link_ksettings, base.speed);
-
 	SIZE(notifier_block);
-
-	SIZE(work_struct);
 }

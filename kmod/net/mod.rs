@@ -3,14 +3,19 @@
 //! Safe wrappers for the parts of the network stack that the kernel crate lacks.
 //!
 //! All of the modules' `unsafe` is in here. Kbuild makes one crate per module, so
-//! each includes this directory, and the compiler drops what it does not use.
+//! each includes this directory and the shared logic in [`cc`], and the compiler
+//! drops what it does not use.
 
 #![allow(dead_code, unreachable_pub, unsafe_code, unused_imports, unused_macros)]
 
 mod bindings;
+#[path = "../cc/src/lib.rs"]
+#[allow(unused_attributes)]
+pub mod cc;
 pub mod param;
 pub mod qdisc;
 mod table;
+#[cfg(uno_tcp)]
 pub mod tcp;
 
 use kernel::ffi::c_char;

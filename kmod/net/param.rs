@@ -7,13 +7,13 @@
 //! C header: `include/linux/moduleparam.h`
 
 use super::bindings;
-use core::sync::atomic::{AtomicU32, Ordering};
 use kernel::ffi::{c_char, c_int};
 use kernel::prelude::*;
+use kernel::sync::atomic::{Atomic, Relaxed};
 
 /// A parameter's value. It is always within its range.
 pub struct Param {
-    value: AtomicU32,
+    value: Atomic<u32>,
     min: u32,
     max: u32,
 }
@@ -22,7 +22,7 @@ impl Param {
     /// For [`module_params!`].
     pub const fn new(min: u32, default: u32, max: u32) -> Self {
         Self {
-            value: AtomicU32::new(default),
+            value: Atomic::new(default),
             min,
             max,
         }
@@ -31,7 +31,7 @@ impl Param {
     /// The value now.
     #[inline]
     pub fn get(&self) -> u32 {
-        self.value.load(Ordering::Relaxed)
+        self.value.load(Relaxed)
     }
 }
 
@@ -98,7 +98,7 @@ unsafe extern "C" fn set(text: *const c_char, entry: *const bindings::kernel_par
     if !(param.min..=param.max).contains(&value) {
         return EINVAL.to_errno();
     }
-    param.value.store(value, Ordering::Relaxed);
+    param.value.store(value, Relaxed);
     0
 }
 

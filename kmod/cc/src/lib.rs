@@ -26,6 +26,7 @@ mod num;
 pub mod phantom;
 mod round;
 mod rtt;
+pub mod tcp;
 
 pub use config::{Config, Params, Range};
 pub use controller::{Ack, Controller};

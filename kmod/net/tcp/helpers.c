@@ -1,33 +1,63 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Static inlines, macros and bit fields of TCP and devices, as functions that Rust can call. */
+/* Static inlines, macros and bit fields of TCP, as functions that Rust can call. */
 
 #include "../bindings.h"
 
-#ifdef CONFIG_CFI
-#error "cwnd_event takes a C enum, which a Rust module cannot name to CFI, so the call would trap"
-#endif
+/*
+ * The module's algorithm, then its twin without TCP_CONG_NEEDS_ECN. Only the
+ * first is registered. Sockets go on using a table after it has been
+ * unregistered and pin only its module, so both are part of the module's image.
+ */
+static struct tcp_congestion_ops uno_ca_tables[2];
 
-DEFINE_XARRAY(uno_link_speeds);
+int uno_ca_register(const struct tcp_congestion_ops *ops)
+{
+	if (uno_ca_tables[0].init)
+		return -EBUSY;
+
+	uno_ca_tables[0] = *ops;
+	uno_ca_tables[1] = *ops;
+	uno_ca_tables[1].flags &= ~TCP_CONG_NEEDS_ECN;
+	return tcp_register_congestion_control(&uno_ca_tables[0]);
+}
+
+void uno_ca_unregister(void)
+{
+	tcp_unregister_congestion_control(&uno_ca_tables[0]);
+}
+
+/*
+ * Both tables have one owner, so the socket's reference stays right. The stack
+ * takes the twin for another algorithm, so selecting ours again restarts it.
+ */
+void uno_ca_set_needs_ecn(struct sock *sk, bool on)
+{
+	const struct tcp_congestion_ops *table = &uno_ca_tables[!on];
+
+	if (inet_csk(sk)->icsk_ca_ops != table) {
+		WRITE_ONCE(inet_csk(sk)->icsk_ca_ops, table);
+		INET_ECN_dontxmit(sk);
+	}
+}
 
 bool uno_ca_initialized(const struct sock *sk)
 {
 	return inet_csk(sk)->icsk_ca_initialized;
 }
 
-u8 uno_ca_state(const struct sock *sk)
+bool uno_tcp_is_connecting(const struct sock *sk)
 {
-	return inet_csk(sk)->icsk_ca_state;
+	return sk->sk_state == TCP_SYN_SENT;
 }
 
-bool uno_ecn_is_possible(const struct sock *sk)
+bool uno_tcp_is_recovering(const struct sock *sk)
 {
-	/* Fast Open's SYN, which will ask for it, may be waiting for the first write. */
-	return sk->sk_state == TCP_SYN_SENT || !tcp_ecn_disabled(tcp_sk(sk));
+	return inet_csk(sk)->icsk_ca_state > TCP_CA_CWR;
 }
 
-void uno_ecn_dontxmit(struct sock *sk)
+bool uno_tcp_is_ack_delayed(const struct sock *sk)
 {
-	INET_ECN_dontxmit(sk);
+	return inet_csk(sk)->icsk_ack.pending & ICSK_ACK_TIMER;
 }
 
 u32 uno_tcp_min_rtt(const struct sock *sk)
@@ -40,34 +70,41 @@ u32 uno_tcp_idle_us(const struct sock *sk)
 	return jiffies_to_usecs(min_t(u32, tcp_jiffies32 - tcp_sk(sk)->lsndtime, 3600 * HZ));
 }
 
-void uno_pacing_status_swap(struct sock *sk, u32 from, u32 to)
+void uno_tcp_set_ece(struct sock *sk, bool on)
 {
-	cmpxchg(&sk->sk_pacing_status, from, to);
+	if (on)
+		tcp_sk(sk)->ecn_flags |= TCP_ECN_DEMAND_CWR;
+	else
+		tcp_sk(sk)->ecn_flags &= ~TCP_ECN_DEMAND_CWR;
 }
 
-struct net_device *uno_sk_dev_rcu(struct sock *sk)
+void uno_tcp_queue_cwr(struct sock *sk)
 {
-	const struct dst_entry *dst = __sk_dst_get(sk);
-
-	return dst ? dst_dev_rcu(dst) : NULL;
+	tcp_sk(sk)->ecn_flags |= TCP_ECN_QUEUE_CWR;
 }
 
-bool uno_dev_is_loopback(const struct net_device *dev)
+void uno_tcp_ack_now(struct sock *sk)
 {
-	return READ_ONCE(dev->flags) & IFF_LOOPBACK;
+	inet_csk(sk)->icsk_ack.pending |= ICSK_ACK_NOW;
 }
 
-bool uno_dev_is_physical(const struct net_device *dev)
+void uno_tcp_send_ack(struct sock *sk, u32 rcv_nxt)
 {
-	return dev->dev.parent && !dev->rtnl_link_ops;
+	__tcp_send_ack(sk, rcv_nxt, 0);
 }
 
-void uno_init_work(struct work_struct *work, work_func_t func)
+void uno_sk_set_pacing(struct sock *sk, bool on)
 {
-	INIT_WORK(work, func);
+	if (on)
+		cmpxchg(&sk->sk_pacing_status, SK_PACING_NONE, SK_PACING_NEEDED);
+	else
+		cmpxchg(&sk->sk_pacing_status, SK_PACING_NEEDED, SK_PACING_NONE);
 }
 
-void uno_schedule_work(struct work_struct *work)
+void uno_sk_set_single_segments(struct sock *sk, bool on)
 {
-	schedule_work(work);
+	if (on)
+		sk->sk_gso_max_segs = 1;
+	else
+		sk_dst_reset(sk); /* The next route lookup sets the limit again. */
 }

@@ -4,44 +4,26 @@
 //!
 //! C header: `include/net/tcp.h`
 
-mod echo;
-mod info;
 mod link;
 mod ops;
 mod sock;
 
-pub use echo::ExactEcho;
-pub use info::{DctcpInfo, Info, Request};
-pub use link::{Link, LinkWatcher};
+pub use cc::tcp::{DctcpInfo, Ecn, Event, ExactEcho, Info, Request, Sample, SendQueue};
+pub use link::LinkWatcher;
 pub use ops::Registration;
-pub use sock::{Ecn, SendQueue, Sock, SockView};
+pub use sock::{Sock, SockView};
 
+use super::{bindings, cc};
 use kernel::prelude::*;
 
-/// What one ACK tells.
-#[derive(Clone, Copy)]
-pub struct Sample {
-    /// Packets newly acknowledged, cumulatively or by SACK.
-    pub acked: u32,
-    /// Packets in flight before this ACK.
-    pub prior_in_flight: u32,
-    /// The RTT of the last packet acknowledged, unless it is ambiguous or the peer delayed the ACK.
-    pub rtt_us: Option<u32>,
+/// A pointer to a field of a socket, as one of the structures that a TCP socket starts with.
+macro_rules! field {
+    ($sk:expr, $structure:ident . $field:ident : $type:ty) => {{
+        let field: *mut $type = &raw mut (*$sk.cast::<bindings::$structure>()).$field;
+        field
+    }};
 }
-
-/// Something that happened to a connection, other than an ACK.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Event {
-    /// Data is being sent with none in flight.
-    TransmitStart,
-    /// The retransmission timer has fired.
-    Timeout,
-    /// ECN-capable data has arrived from the peer.
-    Received {
-        /// Whether it was marked.
-        ce: bool,
-    },
-}
+use field;
 
 /// A congestion control algorithm, and its state for one connection.
 ///
@@ -73,6 +55,9 @@ pub trait Algorithm: FromBytes + Copy {
 
     /// Takes back a response to loss that proved spurious.
     fn on_undo(&mut self, _sk: &mut Sock<'_>) {}
+
+    /// Leaves the socket as it was found, for its next connection or its next algorithm.
+    fn release(&mut self, _sk: &mut Sock<'_>) {}
 
     /// Describes the connection to `sock_diag` and `TCP_CC_INFO`. `self` is a
     /// copy, which may be torn.

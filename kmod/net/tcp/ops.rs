@@ -2,59 +2,39 @@
 
 //! `struct tcp_congestion_ops` for an [`Algorithm`].
 
-use super::super::{bindings, name_field, table::Table};
-use super::{Algorithm, Event, Request, Sample, Sock, SockView};
+use super::super::cc::tcp::{RateSample, SEND_BUFFER_WINDOWS};
+use super::super::{bindings, name_field};
+use super::sock::Raw;
+use super::{Algorithm, Event, Info, Request, Sock, SockView};
 use core::marker::PhantomData;
 use core::mem::{align_of, size_of, zeroed};
 use kernel::error::to_result;
 use kernel::ffi::c_int;
 use kernel::prelude::*;
 
-/// The registered table, then its twin without `TCP_CONG_NEEDS_ECN`.
-///
-/// The stack sends ECN-capable packets whenever a socket's table has that flag,
-/// even if the peer has declined ECN. So, as DCTCP does, such a socket is moved
-/// to a table without it. Both have one owner, so its reference stays right.
-/// The stack takes the twin for another algorithm, so selecting this one again restarts it.
-type Tables = [bindings::tcp_congestion_ops; 2];
-
-/// From `net/ipv4/tcp_input.c`, which passes its flags on and has no header for them. Such an
-/// ACK's RTT comes from the timestamp option: whole milliseconds, or 1 µs for less.
-const FLAG_RETRANS_DATA_ACKED: c_int = 0x08;
+static_assert!(size_of::<bindings::tcp_cc_info>() == Info::CAPACITY);
 
 /// Keeps an algorithm available until it is dropped.
 ///
 /// # Invariants
 ///
-/// The table is registered.
-pub struct Registration(*mut bindings::tcp_congestion_ops);
-
-// SAFETY: Any thread may unregister.
-unsafe impl Send for Registration {}
-// SAFETY: There are no methods on `&self`.
-unsafe impl Sync for Registration {}
+/// The module's algorithm is registered.
+pub struct Registration(());
 
 impl Registration {
     /// Registers `T`, for any user to select. A module can do that once.
     pub fn new<T: Algorithm>(module: &'static ThisModule) -> Result<Self> {
-        static TABLES: Table<Tables> = Table::new();
-        let plain = Adapter::<T>::table(module);
-        let mut registered = plain;
-        if T::NEEDS_ECN {
-            registered.flags |= bindings::UNO_CONG_NEEDS_ECN;
-        }
-        let table = TABLES.fill([registered, plain])?.cast();
-        // SAFETY: The table is complete, and lasts as long as its owner.
-        to_result(unsafe { bindings::tcp_register_congestion_control(table) })?;
+        // SAFETY: The table is complete, and the helper keeps a copy in its owner's image.
+        to_result(unsafe { bindings::uno_ca_register(&Adapter::<T>::table(module)) })?;
         // INVARIANT: Just registered.
-        Ok(Self(table))
+        Ok(Self(()))
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
         // SAFETY: It is registered by the invariant. This waits for RCU readers.
-        unsafe { bindings::tcp_unregister_congestion_control(self.0) }
+        unsafe { bindings::uno_ca_unregister() }
     }
 }
 
@@ -73,10 +53,15 @@ impl<T: Algorithm> Adapter<T> {
         bindings::tcp_congestion_ops {
             name: const { name_field(T::NAME) },
             owner: module.as_ptr().cast(),
-            flags: bindings::UNO_CONG_NON_RESTRICTED,
+            flags: if T::NEEDS_ECN {
+                bindings::UNO_CONG_NON_RESTRICTED | bindings::UNO_CONG_NEEDS_ECN
+            } else {
+                bindings::UNO_CONG_NON_RESTRICTED
+            },
             init: Some(Self::init),
             release: Some(Self::release),
             cong_control: Some(Self::cong_control),
+            set_state: Some(Self::set_state),
             cwnd_event: Some(Self::cwnd_event),
             cwnd_event_tx_start: Some(Self::cwnd_event_tx_start),
             ssthresh: Some(Self::ssthresh),
@@ -109,28 +94,7 @@ impl<T: Algorithm> Adapter<T> {
         // header options not to change the algorithm from inside that ACK.
         unsafe {
             if bindings::uno_ca_initialized(sk) {
-                method(&mut *Self::state(sk), &mut Sock::from_raw(sk));
-            }
-        }
-    }
-
-    /// Moves the socket to the one of [`Tables`] that has ECN or not.
-    ///
-    /// # Safety
-    ///
-    /// Called from a callback that holds the lock.
-    #[inline]
-    unsafe fn use_ecn(sk: *mut bindings::sock, ecn: bool) {
-        if !T::NEEDS_ECN {
-            return;
-        }
-        // SAFETY: The socket's table is one of our two, and the flag tells which, so the offset
-        // stays in the array. The write is volatile for the sake of `sock_diag`, which has no lock.
-        unsafe {
-            let slot = &raw mut (*sk.cast::<bindings::inet_connection_sock>()).icsk_ca_ops;
-            if ((**slot).flags & bindings::UNO_CONG_NEEDS_ECN != 0) != ecn {
-                slot.write_volatile((*slot).offset(if ecn { -1 } else { 1 }));
-                bindings::uno_ecn_dontxmit(sk);
+                method(&mut *Self::state(sk), &mut Raw::wrap(sk));
             }
         }
     }
@@ -141,8 +105,11 @@ impl<T: Algorithm> Adapter<T> {
     unsafe extern "C" fn init(sk: *mut bindings::sock) {
         // SAFETY: We hold the lock. A `T` needs no dropping, so overwriting one is harmless.
         unsafe {
-            Self::use_ecn(sk, bindings::uno_ecn_is_possible(sk));
-            Self::state(sk).write(T::init(&mut Sock::from_raw(sk)));
+            let mut sock: Sock<'_> = Raw::wrap(sk);
+            if T::NEEDS_ECN {
+                sock.start_ecn();
+            }
+            Self::state(sk).write(T::init(&mut sock));
         }
     }
 
@@ -153,10 +120,12 @@ impl<T: Algorithm> Adapter<T> {
     /// See [`Adapter`].
     unsafe extern "C" fn release(sk: *mut bindings::sock) {
         // SAFETY: We hold the lock, or the socket is being destroyed and is ours alone.
-        unsafe {
-            Self::use_ecn(sk, true);
-            Sock::from_raw(sk).stop_pacing();
-        }
+        let mut sock: Sock<'_> = unsafe {
+            Self::with(sk, |state, sk| state.release(sk));
+            Raw::wrap(sk)
+        };
+        sock.reset_ecn();
+        sock.stop_pacing();
     }
 
     /// # Safety
@@ -165,28 +134,47 @@ impl<T: Algorithm> Adapter<T> {
     unsafe extern "C" fn cong_control(
         sk: *mut bindings::sock,
         _ack: u32,
-        flag: c_int,
+        flags: c_int,
         rate: *const bindings::rate_sample,
     ) {
         // SAFETY: It is on the caller's stack for the whole call.
         let rate = unsafe { &*rate };
-        let sample = Sample {
-            acked: rate.acked_sacked,
+        let sample = RateSample {
+            rtt_us: rate.rtt_us as i64,
+            acked_sacked: rate.acked_sacked,
             prior_in_flight: rate.prior_in_flight,
-            rtt_us: u32::try_from(rate.rtt_us)
-                .ok()
-                .filter(|_| !rate.is_ack_delayed && flag & FLAG_RETRANS_DATA_ACKED == 0),
+            flags,
+            has_flags: true,
+            is_ack_delayed: rate.is_ack_delayed,
         };
         // SAFETY: We hold the lock.
         unsafe {
-            // If the algorithm was selected during the handshake, `init` could not know.
-            if !Sock::from_raw(sk).ecn().is_on() {
-                Self::use_ecn(sk, false);
-            }
             Self::with(sk, |state, sk| {
-                state.on_ack(sk, &sample);
+                if T::NEEDS_ECN {
+                    sk.confirm_ecn();
+                }
+                state.on_ack(sk, &sample.into());
                 sk.allow_retransmission();
             });
+        }
+    }
+
+    /// `CA_EVENT_LOSS` does not come for a timeout while marks or losses are being answered,
+    /// but this does.
+    ///
+    /// # Safety
+    ///
+    /// See [`Adapter`].
+    unsafe extern "C" fn set_state(sk: *mut bindings::sock, new_state: u8) {
+        if u32::from(new_state) == bindings::TCP_CA_Loss {
+            // SAFETY: We hold the lock.
+            unsafe {
+                Self::with(sk, |state, sk| {
+                    if sk.has_timed_out() {
+                        state.on_event(sk, Event::Timeout);
+                    }
+                });
+            }
         }
     }
 
@@ -195,7 +183,6 @@ impl<T: Algorithm> Adapter<T> {
     /// See [`Adapter`].
     unsafe extern "C" fn cwnd_event(sk: *mut bindings::sock, event: bindings::tcp_ca_event) {
         let event = match event {
-            bindings::CA_EVENT_LOSS => Event::Timeout,
             bindings::CA_EVENT_ECN_IS_CE => Event::Received { ce: true },
             bindings::CA_EVENT_ECN_NO_CE => Event::Received { ce: false },
             _ => return,
@@ -229,13 +216,12 @@ impl<T: Algorithm> Adapter<T> {
         // SAFETY: We hold the lock.
         unsafe {
             Self::with(sk, |state, sk| state.on_undo(sk));
-            Sock::from_raw(sk).cwnd()
+            Raw::<true>::wrap(sk).cwnd()
         }
     }
 
-    /// Three windows of send buffer: one in flight, one to grow into, and one for recovery.
     extern "C" fn sndbuf_expand(_sk: *mut bindings::sock) -> u32 {
-        3
+        SEND_BUFFER_WINDOWS
     }
 
     /// # Safety
@@ -249,16 +235,16 @@ impl<T: Algorithm> Adapter<T> {
     ) -> usize {
         // SAFETY: The caller holds a reference to the socket. Another CPU may be writing the
         // state, as with the C algorithms, so the copy can be torn. It is still a valid `T`.
-        let (state, view) = unsafe { (Self::state(sk).read_volatile(), SockView::from_raw(sk)) };
+        let (state, view): (T, SockView<'_>) =
+            unsafe { (Self::state(sk).read_volatile(), Raw::wrap(sk)) };
         let Some(info) = state.info(&view, Request(extensions)) else {
             return 0;
         };
-        // SAFETY: Both are the caller's variables, and `bytes` is as large as `out`.
+        // SAFETY: Both are the caller's variables, and the union has `Info::CAPACITY` bytes.
         unsafe {
-            attribute.write(info.attribute.into());
-            out.cast::<[u8; size_of::<bindings::tcp_cc_info>()]>()
-                .write(info.bytes);
+            attribute.write(0);
+            out.write_bytes(0, 1);
+            info.write(&mut *attribute, &mut *out.cast())
         }
-        info.len
     }
 }

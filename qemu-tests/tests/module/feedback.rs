@@ -5,7 +5,7 @@ use crate::path::{Path, counter, in_virtual_time};
 use socket2::Protocol;
 use std::thread::sleep;
 use std::time::Duration;
-use uno_qemu_tests::{Network, guest};
+use uno_qemu_tests::{Network, eventually, guest};
 
 /// Marks one packet in ten, and returns the marks that the sender counted per mark that arrived.
 fn counted_per_mark(path: &Path, flow: &Flow) -> f64 {
@@ -75,6 +75,42 @@ fn a_peer_with_classic_echo_is_recognised_and_the_link_stays_full() {
             assert_eq!(flow.status()["ecn_feedback"], "classic");
         });
         assert_eq!(flow.field("bytes_retrans"), 0.0);
+    });
+}
+
+#[test]
+fn a_classic_peers_marks_are_not_inflated_by_segmentation_offload() {
+    in_virtual_time(|| {
+        let path = Path::with(100, 2);
+        path.segments_per_packet(64);
+        // The stack builds large packets and they are cut up on leaving, as by a NIC.
+        path.client.sh("ethtool -K eth0 tso off");
+        let flow = towards_cubic(&path, "1");
+        let counts = || {
+            flow.carry(1);
+            let marks = counter(&path.server, "IpExtInCEPkts") as f64;
+            (flow.field("delivered_ce"), marks)
+        };
+        path.mark(1, 23);
+        eventually("the peer is recognised", || {
+            flow.carry(500_000);
+            flow.status()["ecn_feedback"] == "classic"
+        });
+        let before = counts();
+        flow.carry(3_000_000);
+        let after = counts();
+        let ratio = (after.0 - before.0) / (after.1 - before.1);
+        assert!((0.9..1.6).contains(&ratio), "{ratio} counted for each mark");
+
+        path.mark(0, 1);
+        flow.carry(3_000_000);
+        let packets = counter(&path.client, "IpOutRequests");
+        flow.carry(1_500_000);
+        let packets = counter(&path.client, "IpOutRequests") - packets;
+        assert!(
+            packets < 500,
+            "without marks, offload is back: {packets} packets"
+        );
     });
 }
 

@@ -28,6 +28,47 @@ fn modprobe_takes_parameters_and_fails_on_a_bad_one() {
 }
 
 #[test]
+fn every_way_of_loading_on_demand_leaves_the_network_configurable() {
+    // The default qdisc is global. The kernel holds the RTNL while it loads a route's algorithm.
+    let test = guest::Test::new().exclusive();
+    test.timeout(Duration::from_secs(300)).run(|| {
+        sh("ip link add one up type veth peer two; ip link set two up");
+        let socket =
+            "python3 -c \"import socket as s; s.socket().setsockopt(6, s.TCP_CONGESTION, b'uno')\"";
+        for (module, load, undo) in [
+            (
+                "tcp_uno",
+                "ip route add 10.9.0.0/16 dev one congctl uno",
+                "true",
+            ),
+            (
+                "tcp_uno",
+                "ip route add fd09::/64 dev one congctl uno",
+                "true",
+            ),
+            ("tcp_uno", socket, "true"),
+            (
+                "tcp_uno",
+                "sysctl net.ipv4.tcp_congestion_control=uno",
+                "sysctl net.ipv4.tcp_congestion_control=cubic",
+            ),
+            // `tc` cannot give the settings, so the qdisc is refused, but only after it has loaded.
+            ("sch_phantom", "! tc qdisc add dev one root phantom", "true"),
+            (
+                "sch_phantom",
+                "sysctl net.core.default_qdisc=phantom",
+                "sysctl net.core.default_qdisc=pfifo_fast",
+            ),
+        ] {
+            sh(load);
+            sh(&format!(
+                "{undo}; ip link set two down; ip link set two up; rmmod {module}"
+            ));
+        }
+    });
+}
+
+#[test]
 fn rmmod_is_refused_while_it_is_in_use_and_clean_afterwards() {
     guest::test(|| {
         let path = Path::new();

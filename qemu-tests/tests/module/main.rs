@@ -1,6 +1,7 @@
 //! `tcp_uno` on Debian's kernel. Its fairness and throughput are the lab's tests.
 
 mod churn;
+mod devices;
 mod feedback;
 mod flow;
 mod loading;

@@ -24,7 +24,10 @@ fn only_the_network_makes_it_grow_or_sets_off_quick_adapt() {
             assert!(flow.field("cwnd") <= before, "{before} {}", flow.ss());
             // The line's BDP is 860 packets.
             assert!(before < 200.0, "{limit}: {before}");
-            assert_eq!(status["limited_by"], limit);
+            // A report may be taken at any point between an ACK and the next paced packet.
+            for _ in 0..12 {
+                assert_eq!(flow.status()["limited_by"], limit);
+            }
             assert_eq!(status["quick_adapts"], 0, "{limit}");
         };
 
@@ -104,6 +107,28 @@ fn a_timeout_cuts_the_window_and_undoing_one_never_raises_it() {
             eventually("it times out", || flow.field("cwnd") <= 4.0);
             path.rule("accept");
             eventually("the rate is back", || flow.mbps_over(ms(300)) > 16.0);
+        });
+    });
+}
+
+#[test]
+fn a_timeout_is_noticed_while_marks_arrive() {
+    in_virtual_time(|| {
+        let path = Path::with(100, 20);
+        // The marks keep the stack in `TCP_CA_CWR`, where it sends no `CA_EVENT_LOSS`.
+        path.mark(1, 20);
+        let flow = path.flow();
+        flow.while_busy(|| {
+            sleep(ms(500));
+            let before = flow.field("cwnd");
+            assert!(before > 50.0, "{}", flow.ss());
+            let pacing_rate = || flow.status()["pacing_bits_per_second"].as_f64().unwrap();
+            let rate = pacing_rate();
+            path.rule("drop");
+            eventually("it times out", || flow.field("backoff") > 0.0);
+            assert!(pacing_rate() < rate / 10.0, "{rate} {}", flow.ss());
+            assert_eq!(flow.field("cwnd"), 1.0);
+            path.rule("accept");
         });
     });
 }

@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: GPL-2.0-only OR MIT
+
+//! The reads and writes of a kernel socket that a shell provides.
+
+use super::link::Link;
+
+/// A 32-bit field of `struct tcp_sock` or `struct sock`, named as in the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Field {
+    Delivered,
+    DeliveredCe,
+    GsoMaxSegs,
+    GsoMaxSize,
+    HighSeq,
+    Lost,
+    LostOut,
+    MssCache,
+    PacketsOut,
+    RcvNxt,
+    RetransOut,
+    SackedOut,
+    SndCwnd,
+    SndCwndClamp,
+    SndNxt,
+    SndUna,
+    SndWnd,
+    Sndbuf,
+    TotalRetrans,
+    WmemQueued,
+    WriteSeq,
+}
+
+/// The kind of ECN that a connection has negotiated.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Ecn {
+    /// None.
+    #[default]
+    Off,
+    /// The ECE flag, echoed in the classic way or in DCTCP's.
+    Flag,
+    /// Accurate ECN.
+    Accurate,
+}
+
+impl Ecn {
+    /// Whether marks are reported at all.
+    pub fn is_on(self) -> bool {
+        self != Self::Off
+    }
+}
+
+/// A socket whose lock may not be held, so two reads need not agree.
+pub trait View {
+    /// The value of a field.
+    fn get(&self, field: Field) -> u32;
+    /// What the handshake agreed on.
+    fn ecn(&self) -> Ecn;
+}
+
+/// A socket whose lock is held.
+pub trait Socket: View {
+    /// The time of the event in hand, on a clock that all sockets share.
+    fn now_us(&self) -> u64;
+    /// The time since data was last sent, in whole jiffies and up to an hour.
+    fn idle_us(&self) -> u32;
+    /// `tcp_min_rtt`, which is `u32::MAX` before the first sample.
+    fn min_rtt_us(&self) -> u32;
+    /// `SO_MAX_PACING_RATE`, which is `u64::MAX` unless the application has set it.
+    fn max_pacing_rate(&self) -> u64;
+    /// Whether the SYN is unanswered, or waits for Fast Open's first write.
+    fn is_connecting(&self) -> bool;
+    /// Whether the stack is in `TCP_CA_Recovery` or `TCP_CA_Loss`.
+    fn is_recovering(&self) -> bool;
+    /// Whether an ACK waits on the delayed-ACK timer.
+    fn is_ack_delayed(&self) -> bool;
+    /// The device that the socket's cached route leaves by, if it has such a route.
+    fn link(&self) -> Option<Link>;
+
+    /// Writes `snd_cwnd`.
+    fn set_cwnd(&mut self, packets: u32);
+    /// Writes `sk_pacing_rate`, in bytes per second.
+    fn set_pacing_rate(&mut self, rate: u64);
+    /// Turns TCP's own pacing timer on or off, unless `fq` paces the socket.
+    fn set_pacing(&mut self, on: bool);
+    /// Sets or clears ECE on the ACKs to come.
+    fn set_ece(&mut self, on: bool);
+    /// Sets CWR on the next new packet.
+    fn queue_cwr(&mut self);
+    /// Sets whether the stack treats the algorithm as one with `TCP_CONG_NEEDS_ECN`.
+    fn set_needs_ecn(&mut self, on: bool);
+    /// Limits each packet to one segment, or returns to the route's own limit.
+    fn set_single_segments(&mut self, on: bool);
+    /// Has the data in hand acknowledged without delay.
+    fn ack_now(&mut self);
+    /// Sends an ACK for the bytes before `rcv_nxt`.
+    fn send_ack(&mut self, rcv_nxt: u32);
+}
