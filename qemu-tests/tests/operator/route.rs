@@ -3,7 +3,7 @@
 use std::net::{TcpListener, TcpStream};
 
 use serde_json::json;
-use uno_qemu_tests::{Network, guest, sh, try_sh};
+use uno_qemu_tests::{Network, eventually, guest, sh, try_sh};
 
 use crate::commands::{assert_has, assert_refused, json};
 
@@ -95,6 +95,47 @@ fn a_prefix_without_a_route_gets_a_copy_until_it_is_deleted() {
         assert_refused("uno route add 10.30.1.0/24", "does not forward");
         sh("uno route del 10.20.0.0/16");
         assert_eq!(sh("ip route"), before);
+    });
+}
+
+#[test]
+fn a_route_that_the_kernel_or_a_daemon_manages_is_left_to_it() {
+    guest::test(|| {
+        let Network { client, router, .. } = Network::new();
+        client.sh("ip -6 route del default
+             ip route add 10.30.0.0/16 via 10.1.0.1 proto dhcp
+             ip route add 10.31.0.0/16 via 10.1.0.1 proto bgp
+             ip route add 10.32.0.0/16 via 10.1.0.1 proto bgp congctl uno");
+        let default_route = || client.sh("ip -6 route show default");
+        // Advertises the router for `seconds`, which withdraws it if that is 0.
+        let advertise = |seconds: u16| {
+            router.sh(&format!(
+                "python3 -c \"import socket as s, struct
+r = s.socket(s.AF_INET6, s.SOCK_RAW, s.IPPROTO_ICMPV6)
+r.setsockopt(s.IPPROTO_IPV6, s.IPV6_MULTICAST_HOPS, 255)
+r.sendto(struct.pack('!B5xH8x', 134, {seconds}), ('ff02::1', 0, 0, s.if_nametoindex('to-client')))\""
+            ));
+            eventually("the client follows its router", || {
+                default_route().is_empty() == (seconds == 0)
+            });
+        };
+        advertise(1_800);
+        client.enter(|| {
+            let before = sh("ip route");
+            assert_refused("uno route add ::/0", "router advertisements");
+            assert_refused("uno route add 10.1.0.0/24", "the kernel");
+            assert_refused("uno route add 10.30.0.0/16", "DHCP");
+            assert_refused("uno route add 10.31.0.0/16", "routing daemon");
+            sh("uno route add 10.32.0.0/16");
+            assert_refused("uno route del 10.32.0.0/16", "daemon");
+            assert_eq!(sh("ip route"), before);
+            let copied = try_sh("uno route add fd02::/64");
+            assert!(
+                copied.status == 0 && copied.stderr.contains("will not follow"),
+                "{copied:?}"
+            );
+        });
+        advertise(0);
     });
 }
 

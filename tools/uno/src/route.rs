@@ -27,7 +27,8 @@ pub enum Command {
     /// Make new connections to and from a prefix use Uno
     ///
     /// The prefix's route keeps its next hops and other metrics. A prefix with
-    /// no route of its own gets a copy of the one that serves it now.
+    /// no route of its own gets a copy of the one that serves it now. A route
+    /// that the kernel or a daemon manages is never changed.
     #[command(after_help = "Examples:
   uno route add 10.2.0.0/16
   uno route add fd00:2::/48 --table 100")]
@@ -85,6 +86,21 @@ pub fn uses_uno(route: &Route) -> bool {
     route.algorithm().as_deref() == Some(module::ALGORITHM)
 }
 
+/// Who keeps the route up to date, unless an administrator or `add` made it.
+///
+/// A replacement would no longer be theirs. The kernel, for one, ignores router advertisements
+/// once it cannot add its default route, and the host then loses its address.
+fn manager(route: &Route) -> Option<String> {
+    Some(match route.header.protocol {
+        RouteProtocol::Unspec | RouteProtocol::Boot | RouteProtocol::Static => return None,
+        protocol if protocol == OUR_PROTOCOL => return None,
+        RouteProtocol::Kernel | RouteProtocol::IcmpRedirect => "the kernel".into(),
+        RouteProtocol::Ra => "router advertisements".into(),
+        RouteProtocol::Dhcp => "a DHCP client".into(),
+        protocol => format!("a routing daemon (proto {})", u8::from(protocol)),
+    })
+}
+
 fn overlap(a: IpNet, b: IpNet) -> bool {
     a.contains(&b) || b.contains(&a)
 }
@@ -118,13 +134,27 @@ fn add(target: &Target) -> Result<()> {
         "the route to {prefix} does not forward packets"
     );
 
+    let serving_manager = manager(serving);
+    if let Some(manager) = serving_manager
+        .as_ref()
+        .filter(|_| serving.prefix == prefix)
+    {
+        // A daemon may have set it already.
+        ensure!(
+            uses_uno(serving),
+            "the route to {prefix} is managed by {manager}, and changing it would take it over; \
+             name prefixes inside it, put `congctl uno` into its manager's configuration, \
+             or make Uno the default with `uno setup`"
+        );
+    }
+
     let load = !module::tcp_is_loaded();
     if load {
         module::load(module::TCP)?;
     }
     let own = routes
         .iter()
-        .filter(|route| route.prefix == prefix && carries(route));
+        .filter(|route| route.prefix == prefix && carries(route) && manager(route).is_none());
     let outcome = if serving.prefix == prefix {
         set_algorithm(own.clone(), Some(module::ALGORITHM))
     } else {
@@ -139,6 +169,13 @@ fn add(target: &Target) -> Result<()> {
     }
     outcome.with_context(|| format!("cannot set the route to {prefix}"))?;
 
+    if let Some(manager) = serving_manager.filter(|_| serving.prefix != prefix) {
+        output::warn(format!(
+            "{prefix} has a copy of the route to {}, which is managed by {manager}; \
+             the copy will not follow its changes",
+            serving.prefix
+        ));
+    }
     for old in own
         .filter(|route| !uses_uno(route))
         .filter_map(Route::algorithm)
@@ -172,6 +209,14 @@ fn delete(target: &Target) -> Result<()> {
         None => {
             routes.retain(uses_uno);
             ensure!(!routes.is_empty(), "no route for exactly {prefix} uses Uno");
+            // The kernel never names an algorithm, so such a route is a user's replacement already.
+            routes.retain(|route| {
+                manager(route).is_none() || route.header.protocol == RouteProtocol::Kernel
+            });
+            ensure!(
+                !routes.is_empty(),
+                "a daemon manages the route to {prefix}; take `congctl uno` out of its configuration"
+            );
             set_algorithm(routes.iter(), None)
         }
     };
