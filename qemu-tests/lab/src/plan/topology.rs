@@ -135,8 +135,10 @@ impl Graph {
             .wan_rate
             .or((network.topology == Topology::FatTrees).then_some(network.rate));
         for number in 0..network.wan_links() {
+            let extra_ns =
+                network.wan_spread.0 * number as u64 / (network.wan_links() as u64 - 1).max(1);
             for port in self.link(far, near, rate.map(|rate| rate.0)) {
-                port.delay_ns = (rtt_ns - network.intra_rtt.0) / 2;
+                port.delay_ns = (rtt_ns - network.intra_rtt.0) / 2 + extra_ns;
                 port.wan = Some((number, port.node == far));
             }
         }

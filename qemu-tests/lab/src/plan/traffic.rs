@@ -103,10 +103,15 @@ impl Draft<'_> {
         } else {
             Vec::new()
         };
+        let borrowed: Vec<_> = (self.flows.iter())
+            .filter(|flow| flow.bulk && flows.from.as_ref() == Some(&flow.group))
+            .map(|flow| flow.ends)
+            .collect();
         for index in 0..flows.count.unwrap_or(pairs.len().max(1)) {
             let mut inter = flows.path == Path::Inter;
             let ends = match network.topology {
                 Topology::Loopback => (0, 0),
+                Topology::Star if !borrowed.is_empty() => borrowed[index % borrowed.len()],
                 Topology::Star => (
                     self.graph
                         .add_sender(network, flows.rtt.map_or(self.rtt_ns(inter), |rtt| rtt.0)),

@@ -41,6 +41,11 @@ pub fn check(scenario: &Scenario) -> Result<(), Problem> {
     ])?;
     for (name, flows) in &scenario.flows {
         check_flows(scenario, &format!("flows.{name}."), flows)?;
+        let fits = |from: &String| from < name && network.topology == Topology::Star && scenario.flows.get(from)
+            .is_some_and(|other| (other.path, other.rtt) == (flows.path, flows.rtt) && other.count != Some(0));
+        first(&format!("flows.{name}."), &[
+            (flows.from.as_ref().is_none_or(fits), "from", "needs a star, and a group with the same path and rtt whose name sorts earlier"),
+        ])?;
     }
     for (name, workload) in &scenario.workloads {
         first(&format!("workloads.{name}."), &[

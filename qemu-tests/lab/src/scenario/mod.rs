@@ -118,6 +118,8 @@ pub struct Network {
     pub buffer: Size,
     /// The links between the sites.
     pub wan_links: Option<usize>,
+    /// How much longer, one way, the last of them is than the first. The others lie evenly between.
+    pub wan_spread: Time,
     /// The rate of each. A star's have no limit without it.
     pub wan_rate: Option<Rate>,
     /// What each of their ports holds.
@@ -143,6 +145,7 @@ impl Default for Network {
             mtu: 4096,
             buffer: Size(1 << 20),
             wan_links: None,
+            wan_spread: Time(0),
             wan_rate: None,
             wan_buffer: None,
             queue: None,
@@ -203,6 +206,8 @@ pub struct Flows {
     pub path: Path,
     /// A round trip of their own, for a star's inter-DC flows.
     pub rtt: Option<Time>,
+    /// The group whose senders they use, in a star. Its name must sort before theirs.
+    pub from: Option<String>,
     /// What each sends. Without it, they send until `stop`.
     pub size: Option<Size>,
     /// When they start.

@@ -21,7 +21,7 @@ pub const BUILT_IN: &[(&str, &str)] = built_in!(
     "small-fairness" "small-lone" "small-drop-tail" "small-loopback"
     "dying-link" "lossy-messages" "message-sizes" "dead-link" "bad-link" "clean-links"
     "lossy-bulk" "full-links" "allreduce" "shim-beside-uno" "shim-drop-tail" "slow-paths"
-    "full-system"
+    "full-system" "long-links" "warm-peer"
 );
 
 /// Where a scenario came from.
