@@ -2,7 +2,7 @@
 
 use std::io::{ErrorKind, IoSliceMut};
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
+use std::time::{Duration, Instant, SystemTime};
 
 use quinn_udp::{EcnCodepoint, RecvMeta};
 use uno_proto::{Connection, ConnectionId, Ecn, connection_id};
@@ -15,6 +15,11 @@ const BATCH: usize = quinn_udp::BATCH_SIZE;
 const BUFFER_LEN: usize = 1 << 16;
 /// Calls on one socket before the others, and the programs, get their turn.
 const BATCHES_PER_TURN: usize = 4;
+/// A socket that has not been read to the end for this long is a queue on the path: the worker
+/// cannot keep up, and the senders must slow down. A shorter wait is only a late wake-up.
+const STANDING_BACKLOG: Duration = Duration::from_millis(10);
+/// A kernel timestamp that is older than this shows that the wall clock has been set.
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
 /// Where the low word of the connection id is in a datagram.
 pub const STEERING_OFFSET: u32 = 5;
 
@@ -34,11 +39,28 @@ pub struct Envelope {
     pub from: SocketAddr,
     pub to: IpAddr,
     pub ecn: Ecn,
+    /// When it reached this host.
+    pub arrived: Instant,
+}
+
+/// Converts the kernel's timestamp, which is on the wall clock. `now` is the time on both clocks.
+fn arrival(timestamp: Option<Duration>, (now, wall): (Instant, SystemTime)) -> Option<Instant> {
+    let waited = (wall.duration_since(SystemTime::UNIX_EPOCH + timestamp?)).ok()?;
+    now.checked_sub(waited).filter(|_| waited < LONGEST_WAIT)
 }
 
 impl Worker {
     /// One turn at a socket. True if it may have more.
     pub(super) fn receive(&mut self, key: usize, buffers: &mut [u8]) -> bool {
+        let has_more = self.receive_batches(key, buffers);
+        if let Some(udp) = self.cx.sockets.all.get_mut(key) {
+            udp.backlogged_since =
+                has_more.then(|| udp.backlogged_since.unwrap_or_else(Instant::now));
+        }
+        has_more
+    }
+
+    fn receive_batches(&mut self, key: usize, buffers: &mut [u8]) -> bool {
         let mut metas = [RecvMeta::default(); BATCH];
         let mut bytes = 0;
         for _ in 0..BATCHES_PER_TURN {
@@ -55,7 +77,9 @@ impl Worker {
                 // An ICMP error, which the error queue tells more of.
                 Err(_) => continue,
             };
-            let now = Instant::now();
+            let (now, wall) = (Instant::now(), SystemTime::now());
+            let keeps_up =
+                (udp.backlogged_since).is_none_or(|since| now < since + STANDING_BACKLOG);
             for (meta, part) in metas.iter().zip(&mut parts).take(count) {
                 let envelope = Envelope {
                     from: meta.addr,
@@ -65,6 +89,8 @@ impl Worker {
                         Some(EcnCodepoint::Ce) => Ecn::Ce,
                         Some(_) => Ecn::Ect,
                     },
+                    arrived: arrival(meta.timestamp.filter(|_| keeps_up), (now, wall))
+                        .unwrap_or(now),
                 };
                 for datagram in part[..meta.len].chunks_mut(meta.stride.max(1)) {
                     self.on_datagram(port, envelope, datagram, now);
@@ -95,7 +121,10 @@ impl Worker {
             return;
         };
         if let Some(connection) = self.wake_connection(port, id) {
-            return connection.handle_datagram(now, envelope.from, envelope.ecn, datagram);
+            let Envelope {
+                from, ecn, arrived, ..
+            } = envelope;
+            return connection.handle_timestamped_datagram(now, arrived, from, ecn, datagram);
         }
         let Some(address) = port else { return };
         match owner(id, self.cx.shared.workers.len()) {
@@ -154,6 +183,14 @@ mod tests {
     use uno_proto::{Config, MAX_TRANSMIT_LEN, Route};
 
     use super::*;
+
+    #[test]
+    fn a_timestamp_counts_unless_the_wall_clock_has_jumped() {
+        let (now, ms) = (Instant::now(), Duration::from_millis);
+        let clocks = (now, SystemTime::UNIX_EPOCH + ms(5000));
+        let arrivals = [4997, 5001, 3000].map(|stamp| arrival(Some(ms(stamp)), clocks));
+        assert_eq!(arrivals, [Some(now - ms(3)), None, None]);
+    }
 
     #[test]
     fn the_kernel_steers_a_datagram_to_its_connections_worker() {

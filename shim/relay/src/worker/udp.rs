@@ -58,6 +58,8 @@ pub struct Udp {
     lease: Option<Lease>,
     /// The tasks that wait for room to send.
     waiting: Vec<usize>,
+    /// Since when it has had more datagrams than each of its turns could read.
+    pub backlogged_since: Option<Instant>,
 }
 
 /// The use of a caller's port.
@@ -73,8 +75,6 @@ impl Udp {
         let state = UdpSocketState::new(socket.into())?;
         let names = [libc::IP_RECVERR, libc::IPV6_RECVERR];
         sys::socket::set_ip_option(socket, local_address(socket)?, names, 1)?;
-        // They are not used, and while any socket asks, the kernel stamps every packet.
-        set_option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 0)?;
         Ok(state)
     }
 
@@ -131,6 +131,7 @@ impl Sockets {
             port: None,
             lease: None,
             waiting: Vec::new(),
+            backlogged_since: None,
         }))
     }
 
