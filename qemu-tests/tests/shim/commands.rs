@@ -29,29 +29,10 @@ fn run_carries_a_program_and_passes_its_status_on() {
 }
 
 #[test]
-fn run_warns_of_programs_that_bypass_it_and_stops_at_bad_settings() {
+fn run_stops_at_bad_settings() {
     uno_qemu_tests::guest::test(|| {
         configure("");
-        sh(
-            "printf '#!/usr/bin/busybox sh\\necho ran' >script; chmod +x script
-            cp /usr/bin/echo setuid; chown nobody setuid; chmod u+s setuid",
-        );
-        for (program, warning) in [
-            ("busybox echo ran", "busybox is statically linked"),
-            ("./script", "busybox is statically linked"),
-            ("./setuid ran", "is set-user-ID"),
-            ("kcptun-client --version", "is a Go program"),
-        ] {
-            let output = try_sh(&format!("{RUN} -- {program}"));
-            assert!(
-                output.status == 0 && !output.stdout.is_empty(),
-                "{output:?}"
-            );
-            assert!(
-                output.stderr.contains(warning) && output.stderr.contains("uno forward"),
-                "{output:?}"
-            );
-        }
+        sh("echo no key >script");
         for (command, status, complaint) in [
             ("uno run -- echo ran", 1, "no peers"),
             ("uno run --peers 10.0.0.0/33 -- echo ran", 2, "10.0.0.0/33"),

@@ -14,6 +14,8 @@ use std::{env, io};
 use uno_qemu_tests::Netns;
 
 const ENTRY_VARIABLE: &str = "UNO_TEST_ENTRY";
+/// In an environment, this has the program run under the seccomp supervisor of `uno run`.
+pub const UNDER_SUPERVISOR: (&str, &str) = ("UNO_TEST_SUPERVISED", "1");
 /// A program that takes this long is stuck, even under emulation on a busy host.
 const PATIENCE: Duration = Duration::from_secs(240);
 
@@ -54,6 +56,18 @@ pub fn command(entry: fn()) -> Command {
     command
 }
 
+fn supervised(command: &Command) -> Command {
+    let mut uno = Command::new("uno");
+    uno.args(["run", "--intercept", "seccomp"])
+        .arg(env::current_exe().unwrap());
+    uno.envs(
+        command
+            .get_envs()
+            .filter_map(|(name, value)| Some((name, value?))),
+    );
+    uno
+}
+
 fn meet_on(mut channel: &UnixStream) {
     channel.write_all(&[0]).expect("the other party has ended");
     channel
@@ -91,6 +105,9 @@ impl Program {
         channel: UnixStream,
     ) -> Self {
         let mut command = command(entry);
+        if environment.contains(&UNDER_SUPERVISOR) {
+            command = supervised(&command);
+        }
         command.envs(environment.iter().copied());
         command.stdin(OwnedFd::from(channel)).stdout(Stdio::piped());
         let child = site.enter(|| command.spawn()).unwrap();

@@ -51,7 +51,7 @@ fn both_ends_see_true_addresses_in_either_family() {
             }
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -95,7 +95,7 @@ fn short_and_wild_address_arguments_are_treated_as_the_kernel_does() {
             meet();
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -125,7 +125,7 @@ fn a_non_blocking_connect_wakes_an_earlier_epoll_registration() {
             ping(&socket.into());
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -155,7 +155,7 @@ fn a_closed_port_refuses_and_the_socket_can_try_again() {
             ping(&stream);
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -184,7 +184,7 @@ fn a_silent_port_keeps_the_socket_pending_until_its_own_timeout() {
             observe!([socket.connect(&to.into()), socket.connect(&to.into())]);
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -200,7 +200,7 @@ fn a_peer_with_no_route_fails_at_once() {
             observe!(kind(TcpStream::connect("10.9.0.1:80")));
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -215,7 +215,7 @@ fn closing_a_pending_socket_ends_its_epoll_registration() {
             observe!(epoll.wait(Some(A_WHILE)));
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -250,7 +250,7 @@ fn a_listener_takes_only_its_own_family_and_only_while_it_is_open() {
             observe!(kind(TcpStream::connect(server6(PORT))));
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -289,7 +289,7 @@ fn reuseport_listeners_share_callers_and_outlive_each_other() {
             ping(&connect());
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -334,7 +334,7 @@ fn a_program_gets_the_udp_port_of_its_listener_and_keeps_its_connections() {
             echo_through(&stream, 100_000);
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]

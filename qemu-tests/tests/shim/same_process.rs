@@ -52,7 +52,7 @@ fn a_connection_survives_dup_fork_and_exec() {
             observe!(child.stdin(OwnedFd::from(copy)).status());
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -94,7 +94,7 @@ fn a_connection_passed_to_another_process_keeps_its_address() {
             echo_through(&connect(), 10_000);
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -196,7 +196,7 @@ fn a_signal_interrupts_accept_unless_it_restarts_calls() {
             observe!(read_all(&connect()));
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -234,7 +234,7 @@ fn a_thread_can_be_cancelled_in_connect_and_in_accept() {
         server: || observe!(is_cancelled(accepting, listen())),
         client: || observe!(is_cancelled(connecting, tcp_socket(server(PORT)))),
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -257,7 +257,7 @@ fn a_server_may_clear_its_environment_chroot_and_drop_privileges_after_listen() 
             echo_through(&connect(), 10_000);
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -291,7 +291,7 @@ fn a_listener_from_socket_activation_is_carried() {
             ping(&connect());
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -309,7 +309,7 @@ fn fast_open_does_not_bypass_the_shim() {
         server: echo_once,
         client,
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }
 
 #[test]
@@ -333,5 +333,5 @@ fn accept_leaves_errno_and_the_kernels_crypto_sockets_alone() {
             observe!(uno_qemu_tests::sh(&format!("python3 -c \"{script}\"")));
         },
     }
-    .is_the_same_shimmed();
+    .is_the_same_shimmed_and_supervised();
 }

@@ -7,7 +7,7 @@ use uno_control::{Client, FallbackReason, Status};
 use uno_qemu_tests::{Netns, Network, eventually, guest, sh};
 
 use crate::calls::SILENT_PORT;
-use crate::program::{Environment, Program};
+use crate::program::{Environment, Program, UNDER_SUPERVISOR};
 
 pub const PRELOAD: (&str, &str) = ("LD_PRELOAD", "libuno_shim.so");
 pub const PEERS: (&str, &str) = ("UNO_PEERS", "10.0.0.0/8,fd00::/8");
@@ -18,6 +18,7 @@ pub const OTHER_KEY: (&str, &str) = ("UNO_KEY_FILE", "/tmp/other-key");
 pub const PLAIN: Environment = &[];
 pub const SHIMMED: Environment = &[PRELOAD, PEERS, CONFIG];
 pub const KEYED: Environment = &[PRELOAD, PEERS, CONFIG, KEY];
+pub const SUPERVISED: Environment = &[UNDER_SUPERVISOR, PEERS, CONFIG];
 
 /// Runs `body` in a guest, on a network whose router drops all for [`SILENT_PORT`].
 pub fn test(body: impl FnOnce(&Network)) {
@@ -130,14 +131,30 @@ impl Case {
         self.is_the_same_with(SHIMMED);
     }
 
+    /// Checks the same, under the library and then under the seccomp supervisor.
+    pub fn is_the_same_shimmed_and_supervised(&self) {
+        self.is_the_same_with_each(&[SHIMMED, SUPERVISED]);
+    }
+
     pub fn is_the_same_with(&self, shim: Environment) {
+        self.is_the_same_with_each(&[shim]);
+    }
+
+    fn is_the_same_with_each(&self, shims: &[Environment]) {
         test(|network| {
             let plain = self.run(network, PLAIN);
             println!("{}{}", plain[0], plain[1]);
             assert!(try_status(&network.client).is_none());
-            assert_eq!(self.run(network, shim), plain);
-            let connected = try_status(&network.client).map_or(0, |status| status.totals.connected);
-            assert_eq!(connected, self.carried, "connections that UnoRC carried");
+            for (runs, shim) in (1..).zip(shims) {
+                assert_eq!(self.run(network, shim), plain, "{shim:?}");
+                let connected =
+                    try_status(&network.client).map_or(0, |status| status.totals.connected);
+                assert_eq!(
+                    connected,
+                    runs * self.carried,
+                    "connections that UnoRC carried"
+                );
+            }
         });
     }
 
