@@ -42,13 +42,17 @@ pub fn answer(shim: &Process, listener: &Listener, notification: &libc::seccomp_
             _ => Ok(Answer::Continue),
         }
     });
-    answered.unwrap_or_else(|error| without_access(shim, number, notification.pid, &error))
+    match answered {
+        Ok(answer) => answer,
+        Err(_) if !listener.is_waiting(notification.id) => Answer::Continue,
+        Err(error) => without_access(shim, number, notification.pid, &error),
+    }
 }
 
 /// The answer when the supervisor could not get at a call's arguments.
 fn without_access(shim: &Process, number: c_long, thread: u32, error: &io::Error) -> Answer {
-    // The kernel will refuse such arguments too, or the thread has gone.
-    if let Some(libc::EBADF | libc::EFAULT | libc::EINVAL | libc::ESRCH) = error.raw_os_error() {
+    // The kernel will refuse such arguments too.
+    if let Some(libc::EBADF | libc::EFAULT | libc::EINVAL) = error.raw_os_error() {
         return Answer::Continue;
     }
     shim.warn(format_args!(

@@ -64,6 +64,9 @@ impl<'a> Thread<'a> {
     }
 
     pub fn copy_descriptor(&self, fd: c_int) -> io::Result<Copied> {
+        if fd < 0 {
+            return Err(Errno::BADF.into());
+        }
         let copy = pidfd_getfd(&self.pidfd, fd, PidfdGetfdFlags::empty())?;
         Ok(Copied::new(copy).ok_or(Errno::BADF)?)
     }
