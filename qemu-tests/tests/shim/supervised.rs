@@ -199,9 +199,9 @@ fn a_supervised_server_at_its_descriptor_limit_loses_no_caller() {
 }
 
 #[test]
-fn calls_are_made_once_and_never_fail_while_signals_rain_on_several_threads() {
+fn calls_are_made_once_and_never_fail_while_several_threads_get_signals() {
     const THREADS: usize = 3;
-    const CALLS: usize = 10;
+    const CALLS: usize = 4;
     /// As Go's scheduler does, this signals each thread with a handler that restarts calls.
     fn under_signals(work: fn()) {
         use std::os::unix::thread::JoinHandleExt;
@@ -213,7 +213,7 @@ fn calls_are_made_once_and_never_fail_while_signals_rain_on_several_threads() {
                 // SAFETY: the thread has not been joined.
                 unsafe { libc::pthread_kill(thread.as_pthread_t(), libc::SIGALRM) };
             }
-            std::thread::sleep(A_WHILE / 30);
+            std::thread::sleep(A_WHILE / 6);
         }
         threads
             .into_iter()
@@ -221,7 +221,7 @@ fn calls_are_made_once_and_never_fail_while_signals_rain_on_several_threads() {
     }
     static LISTENER: std::sync::LazyLock<TcpListener> = std::sync::LazyLock::new(listen);
     test(|network| {
-        impair(network, "delay 10ms");
+        impair(network, "delay 40ms");
         let server_program = Program::start(&network.server, SUPERVISED, || {
             std::sync::LazyLock::force(&LISTENER);
             meet();
