@@ -1,10 +1,11 @@
 //! Runs a test's body in a guest.
 
 use crate::soak;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::Duration;
 use std::{env, thread};
+use xtask::host::files_below;
 use xtask::soak::SEED_VARIABLE;
 use xtask::vm::{Engine, Machine};
 
@@ -16,8 +17,8 @@ const FINISHED: &str = "uno-test: body finished";
 /// What `isolate.sh` prints when the guest is fit for another test.
 const CLEAN: &str = "uno-test: guest is clean";
 
-/// Guests that have booted and are between tests.
-static IDLE: Mutex<Vec<Machine>> = Mutex::new(Vec::new());
+/// Guests that have booted and are between tests, each with its layers.
+static IDLE: Mutex<Vec<(Vec<PathBuf>, Machine)>> = Mutex::new(Vec::new());
 
 /// Runs `body` with the defaults of [`Test`].
 pub fn test(body: impl FnOnce()) {
@@ -33,6 +34,7 @@ pub struct Test {
     engine: Engine,
     exclusive: bool,
     cpus: u32,
+    layers: fn() -> Vec<PathBuf>,
     timeout: Duration,
 }
 
@@ -49,6 +51,7 @@ impl Test {
             engine: Engine::Qemu,
             exclusive: false,
             cpus: 1,
+            layers: Vec::new,
             timeout: Duration::from_secs(soak::amount(600, 3 * 3600)),
         }
     }
@@ -79,6 +82,11 @@ impl Test {
         }
     }
 
+    /// Lays directories over the guest's root. `layers` runs on the host, and may build them.
+    pub fn layers(self, layers: fn() -> Vec<PathBuf>) -> Self {
+        Self { layers, ..self }
+    }
+
     /// Sets when the guest counts as stuck, by the host's clock.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
@@ -101,7 +109,8 @@ impl Test {
         if !self.exclusive {
             command.splice(0..0, ["sh", "-c", include_str!("isolate.sh"), "isolate"]);
         }
-        let mut machine = self.machine();
+        let layers = (self.layers)();
+        let mut machine = self.machine(&layers);
         machine.set_timeout(self.timeout);
         let outcome = machine
             .run(&command, &[])
@@ -126,21 +135,26 @@ impl Test {
             "the test failed in the guest"
         );
         if outcome.stdout.contains(CLEAN) {
-            IDLE.lock().unwrap().push(machine);
+            IDLE.lock().unwrap().push((layers, machine));
         }
     }
 
-    fn machine(&self) -> Machine {
-        let idle = if self.exclusive {
-            None
-        } else {
-            IDLE.lock().unwrap().pop()
-        };
-        idle.unwrap_or_else(|| {
-            let guest = xtask::soak::guest(self.engine)
-                .cpus(self.cpus)
-                .program(env::current_exe().unwrap(), PROGRAM);
-            Machine::new(&guest).unwrap_or_else(|error| panic!("{error:#}"))
-        })
+    fn machine(&self, layers: &[PathBuf]) -> Machine {
+        if !self.exclusive {
+            let mut idle = IDLE.lock().unwrap();
+            if let Some(index) = idle.iter().rposition(|(has, _)| has == layers) {
+                return idle.remove(index).1;
+            }
+        }
+        let mut guest = xtask::soak::guest(self.engine)
+            .cpus(self.cpus)
+            .program(env::current_exe().unwrap(), PROGRAM);
+        for layer in layers {
+            for file in files_below(layer).unwrap() {
+                let inside = Path::new("/").join(file.strip_prefix(layer).unwrap());
+                guest = guest.program(file, inside);
+            }
+        }
+        Machine::new(&guest).unwrap_or_else(|error| panic!("{error:#}"))
     }
 }

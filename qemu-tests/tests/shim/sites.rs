@@ -22,7 +22,12 @@ pub const SUPERVISED: Environment = &[UNDER_SUPERVISOR, PEERS, CONFIG];
 
 /// Runs `body` in a guest, on a network whose router drops all for [`SILENT_PORT`].
 pub fn test(body: impl FnOnce(&Network)) {
-    guest::test(|| {
+    test_in(guest::Test::new(), body);
+}
+
+/// The same, in a guest that is set up otherwise.
+pub fn test_in(guest: guest::Test, body: impl FnOnce(&Network)) {
+    guest.run(|| {
         let network = Network::new();
         network
             .router

@@ -15,6 +15,7 @@ pub mod modules;
 pub mod package;
 pub mod patches;
 mod payload;
+pub mod released;
 pub mod soak;
 mod sources;
 pub mod sysroot;

@@ -33,11 +33,15 @@ pub fn assemble(kernel: &Kernel, root: &Path) -> Result<()> {
 pub fn add(from: &Path, to: &Path) -> Result<()> {
     fs::create_dir_all(to.parent().context("a file needs a directory")?)?;
     fs::hard_link(from, to)
-        .or_else(|_| fs::copy(from, to).map(drop))
+        .or_else(|_| match fs::read_link(from) {
+            Ok(target) => std::os::unix::fs::symlink(target, to),
+            Err(_) => fs::copy(from, to).map(drop),
+        })
         .with_context(|| format!("cannot put {} into the guest", from.display()))
 }
 
-fn build_programs() -> Result<()> {
+/// Builds this checkout's programs, once in a process.
+pub fn build_programs() -> Result<()> {
     static BUILT: Mutex<bool> = Mutex::new(false);
     let mut built = BUILT
         .lock()

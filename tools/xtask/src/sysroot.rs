@@ -121,6 +121,26 @@ impl Sysroot {
         Ok(Self::inside("clang/usr/bin/clang"))
     }
 
+    /// A directory with the files that `packages` would add to the sysroot, fetched only for
+    /// those who ask. Their installation scripts do not run.
+    pub fn layer(&self, name: &str, packages: &[&str]) -> Result<PathBuf> {
+        let dir = self.cached(&format!("layer-{name}"));
+        let what = format!("fetching {}", packages.join(", "));
+        cache::step(&dir, &cache::key(packages), &what, |log| {
+            let packages: Vec<_> = packages.iter().map(ToString::to_string).collect();
+            fetch(SUITE, &packages, "extract", &dir, log)?;
+            for file in host::files_below(&dir)? {
+                let inside = file.strip_prefix(&dir)?;
+                if self.root().join(inside).symlink_metadata().is_ok() || inside.starts_with("var")
+                {
+                    fs::remove_file(file)?;
+                }
+            }
+            Ok(())
+        })?;
+        Ok(dir)
+    }
+
     fn bootstrap(&self, log: &Log) -> Result<()> {
         let kernel = kernel_packages();
         let backports = kernel
