@@ -44,7 +44,7 @@ fn server_that_is_cut_off() {
 
 /// Ends the relay at `site` under an open connection. The key rules out plain TCP.
 fn survives(network: &Network, site: &Netns, signal: &str) {
-    configure("connect_timeout = '60s'\nkeep_alive = '1s'");
+    configure("connect_timeout = '60s'\nkeep_alive = '1s'\npeer_timeout = '15s'");
     let server_program = Program::start(&network.server, KEYED, server_that_is_cut_off);
     server_program.meet();
     let client = Program::start(&network.client, KEYED, client_that_is_cut_off);

@@ -2,17 +2,19 @@
 
 use std::io::{self, ErrorKind, Read};
 use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use socket2::{Domain, SockAddr, Socket, Type};
 use uno_config::Settings;
 
-use crate::{Reply, Request, Starter, Status, VERSION, frame, sys};
+use crate::{Details, Name, Reply, Request, Starter, Status, Surroundings, frame, sys};
 
 /// How long a relay may take to answer. It needs microseconds, but may be
 /// starting on a machine that is swapping.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// No single wait counts for more, so a pause of the whole machine is not held against the relay.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+/// No single wait counts for more, so a pause of the whole machine does not use up the timeout.
 const SLICE: Duration = Duration::from_millis(500);
 /// The status of a million connections fits.
 const MAX_REPLY_LEN: usize = 1 << 30;
@@ -20,64 +22,92 @@ const MAX_REPLY_LEN: usize = 1 << 30;
 /// from `bind` to `listen`. These waits, doubling from 1 ms, add up to a second.
 const START_ATTEMPTS: u32 = 10;
 
-fn name_prefix() -> String {
-    format!("uno/relay/v{VERSION}/")
-}
-
-/// The abstract address of a user's relay.
+/// The abstract address of a user's relay, under its common name.
 pub fn socket_address(uid: u32) -> io::Result<SockAddr> {
-    SockAddr::unix(format!("\0{}{uid}", name_prefix()))
+    Name::common(uid).address()
 }
 
-/// The users who seem to have a relay in this thread's network namespace.
+/// The users of this user namespace who seem to have a relay in this thread's network namespace.
 pub fn relay_users() -> io::Result<Vec<u32>> {
-    let table = std::fs::read("/proc/thread-self/net/unix")?;
-    let prefix = format!(" @{}", name_prefix());
-    let mut users: Vec<u32> = String::from_utf8_lossy(&table)
-        .lines()
-        .filter_map(|line| line.split_once(&prefix)?.1.parse().ok())
+    let here = Name::common(0).user_namespace;
+    let names = Name::all()?.into_iter();
+    let mut users: Vec<u32> = names
+        .filter_map(|name| (name.user_namespace == here).then_some(name.uid))
         .collect();
-    users.sort_unstable();
     users.dedup();
     Ok(users)
 }
 
-/// A connection to a relay whose user has been checked.
+/// A connection to a relay.
 #[derive(Debug)]
 pub struct Client {
     socket: Socket,
+    name: Name,
+    timeout: Duration,
 }
 
 impl Client {
-    /// Connects to the relay of `uid`; `None` if there is none. Another user who
-    /// has taken its name gives `PermissionDenied`, and is told nothing.
+    /// Connects to the relay of `uid` that this process would find; `None` if there is none.
     pub fn find(uid: u32) -> io::Result<Option<Self>> {
-        let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-        let address = socket_address(uid)?;
-        socket.set_write_timeout(Some(SLICE))?;
-        socket.set_read_timeout(Some(SLICE))?;
-        let client = Self { socket };
-        match client.patiently(|socket| socket.connect(&address)) {
-            Err(error) if error.kind() == ErrorKind::ConnectionRefused => return Ok(None),
-            connected => connected?,
-        }
-        match sys::peer_user(&client.socket)? {
-            owner if owner == uid => Ok(Some(client)),
+        let [private, common] = Name::candidates(uid);
+        Self::at(private)?.map_or_else(|| Self::at(common), |client| Ok(Some(client)))
+    }
+
+    /// Connects to the relay of this name; `None` if there is none. Another user who
+    /// has taken the name gives `PermissionDenied`, and is told nothing.
+    pub fn at(name: Name) -> io::Result<Option<Self>> {
+        let Some(client) = Self::unchecked(name, ANSWER_TIMEOUT)? else {
+            return Ok(None);
+        };
+        match client.user()? {
+            owner if owner == name.uid => Ok(Some(client)),
             owner => Err(io::Error::new(
                 ErrorKind::PermissionDenied,
-                format!("user {owner} has taken the control socket of user {uid}'s relay"),
+                format!(
+                    "user {owner} has taken the control socket of user {}'s relay",
+                    name.uid
+                ),
             )),
         }
     }
 
-    /// Connects to this user's relay, starting one if there is none.
+    /// Connects to whoever has `name`, who gets `timeout` for each answer. Check
+    /// [`Client::user`] before sending a profile.
+    pub fn unchecked(name: Name, timeout: Duration) -> io::Result<Option<Self>> {
+        let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+        let address = name.address()?;
+        socket.set_write_timeout(Some(SLICE.min(timeout)))?;
+        socket.set_read_timeout(Some(SLICE.min(timeout)))?;
+        let client = Self {
+            socket,
+            name,
+            timeout,
+        };
+        match client.retrying(|socket| socket.connect(&address)) {
+            Err(error) if error.kind() == ErrorKind::ConnectionRefused => Ok(None),
+            connected => connected.map(|()| Some(client)),
+        }
+    }
+
+    /// Connects to a relay of this user that is fit for this process, starting one if there is none.
     pub fn find_or_start(starter: &Starter) -> io::Result<Self> {
-        let uid = sys::user();
+        let [private, common] = Name::candidates(sys::user());
         for attempt in 0..START_ATTEMPTS {
-            if let Some(client) = Self::find(uid)? {
-                return Ok(client);
-            }
-            match starter.start(&socket_address(uid)?) {
+            let missing = match Self::find(common.uid)? {
+                Some(client) if client.name != common => return Ok(client),
+                Some(client) => match client.is_fit() {
+                    Ok(true) => return Ok(client),
+                    Ok(false) => private,
+                    // It is of an earlier release, which serves all programs, or it has just left.
+                    Err(error) if has_hung_up(&error) => match Self::at(common)? {
+                        Some(client) => return Ok(client),
+                        None => common,
+                    },
+                    Err(error) => return Err(error),
+                },
+                None => common,
+            };
+            match starter.start(&missing.address()?) {
                 Err(error) if error.kind() == ErrorKind::AddrInUse => {
                     std::thread::sleep(Duration::from_millis(1 << attempt));
                 }
@@ -87,18 +117,51 @@ impl Client {
         Err(io::Error::other("uno-relay does not start"))
     }
 
+    /// Whether the relay will outlive this process and not restrict it.
+    fn is_fit(&self) -> io::Result<bool> {
+        /// Saves a round trip for each connection. Only a visible relay has a process ID.
+        static KNOWN_FIT: AtomicU32 = AtomicU32::new(0);
+        let pid = sys::peer_process(&self.socket)?;
+        if pid != 0 && KNOWN_FIT.load(Relaxed) == pid {
+            return Ok(true);
+        }
+        let is_fit = match self.ask(&Request::Surroundings)? {
+            Reply::Surroundings(relay) => relay.is_none_or(|it| it.can_serve(&Surroundings::own())),
+            other => return Err(other.unexpected()),
+        };
+        KNOWN_FIT.store(if is_fit { pid } else { 0 }, Relaxed);
+        Ok(is_fit)
+    }
+
+    /// The name that the relay was found under.
+    pub fn name(&self) -> Name {
+        self.name
+    }
+
+    /// The relay's user, as this process's user namespace numbers it.
+    pub fn user(&self) -> io::Result<u32> {
+        sys::peer_user(&self.socket)
+    }
+
     /// Sends a request and waits for its reply. [`Reply::Error`] becomes an error.
     pub fn ask(&self, request: &Request) -> io::Result<Reply> {
+        self.exchange(request).map_err(|error| match error.kind() {
+            ErrorKind::TimedOut => io::Error::new(error.kind(), "the relay does not answer"),
+            _ => error,
+        })
+    }
+
+    fn exchange(&self, request: &Request) -> io::Result<Reply> {
         let mut bytes = crate::extension::encode(request)?;
         while !bytes.is_empty() {
             let sent =
-                self.patiently(|socket| socket.send_with_flags(&bytes, libc::MSG_NOSIGNAL))?;
+                self.retrying(|socket| socket.send_with_flags(&bytes, libc::MSG_NOSIGNAL))?;
             bytes.drain(..sent);
         }
         loop {
             // Small, as the program's thread may have little stack.
             let mut chunk = [0; 1024];
-            let len = self.patiently(|mut socket| socket.read(&mut chunk))?;
+            let len = self.retrying(|mut socket| socket.read(&mut chunk))?;
             if len == 0 {
                 return Err(io::Error::new(
                     ErrorKind::ConnectionReset,
@@ -119,6 +182,55 @@ impl Client {
         match self.ask(&Request::Status)? {
             Reply::Status(status) => Ok(*status),
             other => Err(other.unexpected()),
+        }
+    }
+
+    /// The status and its details, over a connection of its own. Root can ask every relay.
+    pub fn report(name: Name) -> io::Result<Option<(Status, Details)>> {
+        let is_foreign = name.user_namespace != Name::common(0).user_namespace;
+        if !is_foreign {
+            return Self::report_from(|| Self::at(name));
+        }
+        let connect = || Self::unchecked(name, ANSWER_TIMEOUT);
+        let Some(uid) = connect()?.map(|client| client.user()).transpose()? else {
+            return Ok(None);
+        };
+        // In its own user namespace, the relay can recognise only its user, and not root.
+        let as_its_user = || sys::set_thread_user(uid).and_then(|()| Self::report_from(connect));
+        let report = std::thread::scope(|scope| scope.spawn(as_its_user).join());
+        let report = report.map_err(|_| io::Error::other("a thread has panicked"))??;
+        Ok(report.map(|(status, details)| (Status { uid, ..status }, details)))
+    }
+
+    fn report_from(
+        connect: impl Fn() -> io::Result<Option<Self>>,
+    ) -> io::Result<Option<(Status, Details)>> {
+        match connect()?.map(|c| c.ask(&Request::Report)).transpose() {
+            Ok(None) => Ok(None),
+            Ok(Some(Reply::Report(status, details))) => Ok(Some((*status, details))),
+            Ok(Some(other)) => Err(other.unexpected()),
+            Err(error) if has_hung_up(&error) => {
+                let status = connect()?.map(|client| client.status()).transpose()?;
+                Ok(status.map(|status| (status, Details::default())))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Like [`Client::ask`] for a short request and reply, but it does not allocate. A signal
+    /// handler may call `_exit`, which asks this way.
+    pub fn ask_briefly(&self, request: &Request) -> Option<Reply> {
+        let (mut buffer, mut len) = ([0; 64], 0);
+        let request = frame::encode_into(request, &mut buffer).ok()?;
+        self.retrying(|socket| socket.send_with_flags(request, libc::MSG_NOSIGNAL))
+            .ok()?;
+        loop {
+            if let Some(body) = frame::body(buffer.get(..len)?, usize::MAX).ok()? {
+                return postcard::from_bytes(body).ok();
+            }
+            let room = buffer.get_mut(len..)?;
+            let read = self.retrying(|mut socket| socket.read(room));
+            len += read.ok().filter(|&read| read > 0)?;
         }
     }
 
@@ -163,10 +275,10 @@ impl Client {
         }
     }
 
-    /// Repeats `call` while it times out or signals interrupt it, for [`PATIENCE`] in all.
-    fn patiently<T>(&self, mut call: impl FnMut(&Socket) -> io::Result<T>) -> io::Result<T> {
+    /// Repeats `call` while it times out or signals interrupt it, for the timeout in all.
+    fn retrying<T>(&self, mut call: impl FnMut(&Socket) -> io::Result<T>) -> io::Result<T> {
         let mut waited = Duration::ZERO;
-        while waited < PATIENCE {
+        while waited < self.timeout {
             let start = Instant::now();
             match call(&self.socket) {
                 Err(e) if matches!(e.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
@@ -174,11 +286,22 @@ impl Client {
             }
             waited += start.elapsed().min(SLICE);
         }
-        Err(io::Error::new(
-            ErrorKind::TimedOut,
-            "the relay does not answer",
-        ))
+        Err(ErrorKind::TimedOut.into())
     }
+}
+
+impl AsFd for Client {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// Whether the relay closed the connection: it has left, or does not know the request.
+pub fn has_hung_up(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::BrokenPipe | ErrorKind::ConnectionReset
+    )
 }
 
 impl Reply {

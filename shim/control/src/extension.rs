@@ -9,7 +9,7 @@ use std::io;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::{KeyFile, Listen, Pending, Profile, Request, frame};
+use crate::{KeyFile, Listen, Profile, Request, frame};
 
 /// The later settings of a [`Profile`]. A new field goes at the end, and its zero must stand
 /// for the earlier behaviour, since that is what an earlier program's extension is padded with.
@@ -32,14 +32,7 @@ pub trait Extensible: Clone + Serialize + DeserializeOwned {
 
 impl Extensible for Request {
     fn profiles(&mut self) -> Vec<&mut Profile> {
-        match self {
-            Self::Route { profile, .. }
-            | Self::Pending(Pending { profile, .. })
-            | Self::Listen(Listen { profile, .. })
-            | Self::Forward { profile, .. }
-            | Self::Expose { profile, .. } => vec![profile],
-            _ => Vec::new(),
-        }
+        self.profile_mut().into_iter().collect()
     }
 }
 

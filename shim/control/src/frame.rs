@@ -17,8 +17,30 @@ pub fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
     Ok([&VERSION.to_le_bytes()[..], &len.to_le_bytes(), &body].concat())
 }
 
+/// Encodes a small message into `buffer`, without allocating.
+pub(crate) fn encode_into<'a>(
+    message: &impl Serialize,
+    buffer: &'a mut [u8; 64],
+) -> io::Result<&'a [u8]> {
+    let (header, body) = buffer.split_at_mut(HEADER_LEN);
+    let len = postcard::to_slice(message, body).map_err(invalid)?.len();
+    header[..2].copy_from_slice(&VERSION.to_le_bytes());
+    header[2..].copy_from_slice(&(len as u32).to_le_bytes());
+    Ok(&buffer[..HEADER_LEN + len])
+}
+
 /// Takes one message off the front of `bytes`, if all of it is there.
 pub fn decode<T: DeserializeOwned>(bytes: &mut Vec<u8>, max_len: usize) -> io::Result<Option<T>> {
+    let Some(body) = body(bytes, max_len)? else {
+        return Ok(None);
+    };
+    let message = postcard::from_bytes(body).map_err(invalid)?;
+    bytes.drain(..HEADER_LEN + body.len());
+    Ok(Some(message))
+}
+
+/// The body of the first message in `bytes`, if all of it is there.
+pub(crate) fn body(bytes: &[u8], max_len: usize) -> io::Result<Option<&[u8]>> {
     let Some((&[v0, v1, len @ ..], rest)) = bytes.split_first_chunk::<HEADER_LEN>() else {
         return Ok(None);
     };
@@ -32,12 +54,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &mut Vec<u8>, max_len: usize) -> io::R
     if len > max_len {
         return Err(invalid(format!("a control message of {len} bytes")));
     }
-    let Some(body) = rest.get(..len) else {
-        return Ok(None);
-    };
-    let message = postcard::from_bytes(body).map_err(invalid)?;
-    bytes.drain(..HEADER_LEN + len);
-    Ok(Some(message))
+    Ok(rest.get(..len))
 }
 
 fn invalid(why: impl ToString) -> io::Error {

@@ -1,7 +1,7 @@
 //! How the preload library and the `uno` command talk to `uno-relay`.
 //!
-//! Each user has one relay in each network namespace, behind an abstract Unix
-//! socket. Anyone can bind or reach such a name, so each end asks the kernel who
+//! A relay listens on an abstract Unix socket, whose [`Name`] says whom it serves.
+//! Anyone can bind or reach such a name, so each end asks the kernel who
 //! the other is. No descriptor ever crosses the socket: a copy in the relay would
 //! keep a socket, and its epoll registrations, alive after the program closed it.
 //!
@@ -11,24 +11,30 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod client;
+mod delivery;
 pub mod extension;
 pub mod frame;
 mod key_file;
 mod message;
+mod name;
 pub mod start;
 mod status;
 pub mod sys;
 
-pub use client::{Client, Lease, relay_users, socket_address};
+pub use client::{Client, Lease, has_hung_up, relay_users, socket_address};
+pub use delivery::{Backlog, Drain};
 pub use key_file::KeyFile;
-pub use message::{Listen, Outcome, Pending, Profile, Reply, Request};
+pub use message::{Jail, Listen, Outcome, Pending, Profile, Reply, Request};
+pub use name::{Name, Surroundings};
 pub use start::Starter;
 pub use status::{
-    ConnectionStatus, Counters, Direction, FallbackReason, FallbackStatus, Limits, ListenerStatus,
-    Status, SubflowStatus, Totals,
+    ConnectionDetails, ConnectionStatus, Counters, Details, Direction, FailureStatus,
+    FallbackReason, FallbackStatus, Limits, ListenerStatus, Status, SubflowStatus, Totals,
 };
 
-/// The version of the messages. Any change to their encoding raises it.
+/// The version of the messages. Programs keep running with the library that they started
+/// with, so within a version, variants are only appended, and no field is added but to
+/// [`extension::Extension`]. A relay closes the connection on a request that it does not know.
 pub const VERSION: u16 = 1;
 
 /// The TTL of the relay's connections to a program's listener. No system uses it

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use uno_config::{Balance, Peers, Settings};
 
 use crate::extension::Extension;
-use crate::{FallbackReason, KeyFile, Status};
+use crate::{Backlog, Details, FallbackReason, KeyFile, Status, Surroundings};
 
 /// The settings of one program. They travel with its requests, since programs
 /// with different peers and keys share a relay. The fields are [`Settings`]'s.
@@ -159,6 +159,51 @@ pub enum Request {
         target: Option<SocketAddr>,
         profile: Profile,
     },
+    /// Whether the relay is fit for the asking program: [`Reply::Surroundings`].
+    Surroundings,
+    /// Like [`Request::Status`], with more: [`Reply::Report`].
+    Report,
+    /// What the connections of the asking process, or with `all` of every process, have
+    /// yet to deliver: [`Reply::Backlog`].
+    Backlog { all: bool },
+    /// A program is about to enter a chroot: [`Reply::Done`].
+    Jail(Jail),
+    /// A program that has changed its user shows the token of its listener or its jail. It
+    /// may then connect and listen through this control connection: [`Reply::Done`].
+    Identify { token: u64 },
+    /// Another relay needs this UDP address for a listener: [`Reply::Released`], with `shared`
+    /// if this one keeps the port. Anyone may ask, as it only moves subflows to other ports.
+    Vacate { address: SocketAddr },
+    /// Who is behind a socket that is connected to the hold address: [`Reply::Origin`].
+    Remote { local: SocketAddr, hold: SocketAddr },
+    /// The container is ending, and the relay with it. Peers that have not had an end of
+    /// file get a reset, so that they need not time out: [`Reply::Done`].
+    ContainerEnds,
+}
+
+impl Request {
+    /// The settings that the request carries.
+    pub fn profile_mut(&mut self) -> Option<&mut Profile> {
+        match self {
+            Self::Route { profile, .. }
+            | Self::Pending(Pending { profile, .. })
+            | Self::Listen(Listen { profile, .. })
+            | Self::Jail(Jail { profile, .. })
+            | Self::Forward { profile, .. }
+            | Self::Expose { profile, .. } => Some(profile),
+            _ => None,
+        }
+    }
+}
+
+/// A program in a chroot, where it cannot start a relay. Its relay stays for it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Jail {
+    /// A secret that only the program and its children know.
+    pub token: u64,
+    /// The device and inode of the new root directory.
+    pub root: (u64, u64),
+    pub profile: Profile,
 }
 
 /// A program's socket whose SYN has been dropped at the hold address.
@@ -215,4 +260,8 @@ pub enum Reply {
     },
     /// The address that the relay listens on.
     Leased(SocketAddr),
+    /// `None` from a relay that runs as a service, which is meant for every program.
+    Surroundings(Option<Surroundings>),
+    Report(Box<Status>, Details),
+    Backlog(Backlog),
 }

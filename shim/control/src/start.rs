@@ -6,15 +6,20 @@
 //! second is adopted by init. The second binds the control socket before it
 //! executes the relay. Binding settles any race between starters, and clients
 //! queue on the socket while the relay comes up.
+//!
+//! A program that is init itself, or a subreaper, would adopt the second clone, and
+//! `wait` would report that. There the first clone stays as the relay's parent.
 
-use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::ffi::{CStr, CString, OsString, c_char, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
+use std::time::Duration;
 use std::{env, fs, io, mem, ptr};
 
 use socket2::SockAddr;
 
-use crate::sys::check;
+use crate::sys::{check, confine_to_waiting};
 
 /// The relay's file name.
 pub const RELAY_NAME: &str = "uno-relay";
@@ -22,6 +27,9 @@ pub const RELAY_NAME: &str = "uno-relay";
 pub const ON_DEMAND_FLAG: &CStr = c"--on-demand";
 /// The name of the process that is started, which runs the relay as its child.
 pub const KEEPER_NAME: &CStr = c"uno-keeper";
+/// The variables that give a relay its log level and its log file.
+pub const LOG_VARIABLE: &str = "UNO_LOG";
+pub const LOG_FILE_VARIABLE: &str = "UNO_LOG_FILE";
 /// Where a relay that was started on demand finds its control socket.
 pub const CONTROL_FD: c_int = 3;
 /// The kernel lowers this to `net.core.somaxconn`.
@@ -58,12 +66,18 @@ impl Starter {
             }
         };
         // The relay needs the config file for its limits. All else comes with each request.
-        let config = env::var_os("UNO_CONFIG").and_then(|path| absolute(path.as_ref()));
-        let variable =
-            |path: PathBuf| CString::new([b"UNO_CONFIG=", path.as_os_str().as_bytes()].concat());
+        let path = |name| Some(absolute(env::var_os(name)?.as_ref())?.into_os_string());
+        let settings = [
+            ("UNO_CONFIG", path("UNO_CONFIG")),
+            (LOG_FILE_VARIABLE, path(LOG_FILE_VARIABLE)),
+            (LOG_VARIABLE, env::var_os(LOG_VARIABLE)),
+        ];
+        let assignment = |(name, value): (&str, Option<OsString>)| {
+            CString::new([name.as_bytes(), b"=", value?.as_bytes()].concat()).ok()
+        };
         Self {
             candidates,
-            environment: config.into_iter().flat_map(variable).collect(),
+            environment: settings.into_iter().filter_map(assignment).collect(),
         }
     }
 
@@ -93,15 +107,41 @@ impl Starter {
             second_stack: second.as_mut_ptr_range().end.cast(),
             errno: 0,
         };
+        let is_launched = AtomicBool::new(false);
 
         let blocked = SignalsBlocked::new();
-        // SAFETY: CLONE_VFORK suspends this thread until the clone has exited, so the
-        // plan and the stacks outlive their use. With signals blocked, none of the
-        // program's handlers can run on the borrowed memory.
+        let stack = first.as_mut_ptr_range().end.cast();
+        // SAFETY: this thread goes on only when the clone has exited or is done with the
+        // plan, and the stack of a clone that stays is never freed. With signals blocked,
+        // none of the program's handlers can run on the borrowed memory.
         unsafe {
-            let stack = first.as_mut_ptr_range().end.cast();
-            let pid = check(libc::clone(detach, stack, BORROW, (&raw mut plan).cast()))?;
-            libc::waitpid(pid, ptr::null_mut(), libc::__WCLONE);
+            if adopts_orphans() {
+                /// The parent of the last relay. It is reaped when the next one is needed.
+                static PARENT: AtomicI32 = AtomicI32::new(0);
+                let mut both = (&raw mut plan, &is_launched);
+                let pid = check(libc::clone(
+                    stay,
+                    stack,
+                    libc::CLONE_VM,
+                    (&raw mut both).cast(),
+                ))?;
+                let has_ended =
+                    |pid| libc::waitpid(pid, ptr::null_mut(), libc::__WCLONE | libc::WNOHANG) != 0;
+                while !is_launched.load(Ordering::Acquire) && !has_ended(pid) {
+                    std::thread::sleep(Duration::from_micros(200));
+                }
+                if plan.errno != 0 {
+                    libc::waitpid(pid, ptr::null_mut(), libc::__WCLONE);
+                } else {
+                    mem::forget(stacks);
+                    if let last @ 1.. = PARENT.swap(pid, Ordering::Relaxed) {
+                        has_ended(last);
+                    }
+                }
+            } else {
+                let pid = check(libc::clone(detach, stack, BORROW, (&raw mut plan).cast()))?;
+                libc::waitpid(pid, ptr::null_mut(), libc::__WCLONE);
+            }
         }
         drop(blocked);
 
@@ -138,6 +178,65 @@ extern "C" fn detach(plan: *mut c_void) -> c_int {
     0
 }
 
+fn adopts_orphans() -> bool {
+    let mut is_subreaper: c_int = 0;
+    // SAFETY: the kernel writes one integer.
+    unsafe { libc::prctl(libc::PR_GET_CHILD_SUBREAPER, &raw mut is_subreaper) };
+    is_subreaper != 0 || std::process::id() == 1
+}
+
+/// Like [`detach`], but waits for the relay to end. It goes on sharing the program's memory,
+/// so it first gives up every other system call: the program may drop privileges that it keeps.
+extern "C" fn stay(both: *mut c_void) -> c_int {
+    use libc::syscall;
+    // SAFETY: `start` passes this pair, and leaves the plan alone until the flag is set. After
+    // that, nothing of the program's is touched: `wait4` cannot fail, so not even `errno`.
+    unsafe {
+        let (plan, is_launched) = *both.cast::<(*mut Plan, &AtomicBool)>();
+        let default_action = [0_u64; 4];
+        syscall(
+            libc::SYS_rt_sigaction,
+            libc::SIGCHLD,
+            &default_action,
+            0_usize,
+            8_usize,
+        );
+        close_all();
+        syscall(libc::SYS_setsid);
+        syscall(libc::SYS_chdir, c"/".as_ptr());
+        syscall(libc::SYS_prctl, libc::PR_SET_NAME, c"uno-parent".as_ptr());
+        let pid = libc::clone(
+            launch,
+            (*plan).second_stack,
+            BORROW | libc::SIGCHLD,
+            plan.cast(),
+        );
+        if pid < 0 {
+            (*plan).errno = *libc::__errno_location();
+        }
+        let must_wait = pid > 0 && ((*plan).errno != 0 || confine_to_waiting().is_ok());
+        is_launched.store(true, Ordering::Release);
+        if must_wait {
+            syscall(libc::SYS_wait4, pid, 0_usize, 0, 0_usize);
+        }
+    }
+    0
+}
+
+/// # Safety
+/// The caller is a clone with a descriptor table of its own.
+unsafe fn close_all() {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if libc::syscall(libc::SYS_close_range, 0, u32::MAX, 0) < 0 {
+            // Before Linux 5.9, or under a system call filter.
+            for fd in 0..libc::sysconf(libc::_SC_OPEN_MAX).min(1 << 20) {
+                libc::syscall(libc::SYS_close, fd);
+            }
+        }
+    }
+}
+
 extern "C" fn launch(plan: *mut c_void) -> c_int {
     // SAFETY: both other users of the plan are suspended until this clone executes or exits.
     let plan = unsafe { &mut *plan.cast::<Plan>() };
@@ -154,12 +253,7 @@ fn execute(plan: &Plan) -> io::Result<std::convert::Infallible> {
     // terminated string or array, or to an address of the stated length.
     unsafe {
         syscall(libc::SYS_setsid);
-        if syscall(libc::SYS_close_range, 0, u32::MAX, 0) < 0 {
-            // Before Linux 5.9, or under a system call filter.
-            for fd in 0..libc::sysconf(libc::_SC_OPEN_MAX).min(1 << 20) {
-                syscall(libc::SYS_close, fd);
-            }
-        }
+        close_all();
         for _standard_stream in 0..CONTROL_FD {
             let null = c"/dev/null".as_ptr();
             check(syscall(

@@ -28,6 +28,35 @@ pub struct Status {
     pub fallbacks: Vec<FallbackStatus>,
 }
 
+/// What a relay reports beside its [`Status`]. One of release 0.1.0 reports none of it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Details {
+    /// One for each of [`Status::connections`], in the same order.
+    pub connections: Vec<ConnectionDetails>,
+    /// The latest last.
+    pub failures: Vec<FailureStatus>,
+}
+
+/// What [`ConnectionStatus`] leaves out.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ConnectionDetails {
+    /// `aes-128-gcm` or `aegis-128x4`.
+    pub cipher: String,
+}
+
+/// A connection that the network or a relay broke, or an error of the relay's own.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FailureStatus {
+    /// The remote address, or a listener's own.
+    pub address: SocketAddr,
+    /// What happened and its cause, for a person to read.
+    pub reason: String,
+    /// How often it has happened with this host.
+    pub count: u64,
+    /// Time since the latest.
+    pub age_ms: u64,
+}
+
 /// The limits in force, which the descriptor limit may have lowered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Limits {
@@ -42,7 +71,7 @@ pub struct Totals {
     pub connected: u64,
     /// UnoRC connections that peers made.
     pub accepted: u64,
-    /// Established connections that ended in a reset or a timeout.
+    /// Established connections that the network or a relay broke. A program's reset is not one.
     pub failed: u64,
     /// Handshakes turned away here for their address, the port or a limit.
     pub refused: u64,

@@ -10,23 +10,25 @@ use std::ffi::c_int;
 use std::io;
 use std::net::SocketAddr;
 
-use uno_control::{FallbackReason, Outcome, Pending, Reply, Request, sys};
+use uno_control::{FallbackReason, Name, Outcome, Pending, Reply, Request};
 
 use crate::address::{canonical, like};
 use crate::process::{self, Process, sheltered};
 use crate::real::{Errno, Result};
 use crate::socket::Socket;
 use crate::tag::Tag;
+use crate::{descriptors, exit, relays};
 
 /// What `connect` gives when plain TCP is forbidden and the shim cannot work.
 const FORBIDDEN: Errno = Errno(libc::EACCES);
 const RESET: Errno = Errno(libc::ECONNRESET);
+const REFUSED: Errno = Errno(libc::ECONNREFUSED);
 const INTERRUPTED: Errno = Errno(libc::EINTR);
 const IN_PROGRESS: Errno = Errno(libc::EINPROGRESS);
 
 enum Plan {
-    /// The socket is pending at this hold address.
-    Held(SocketAddr),
+    /// The socket is pending at this hold address of this relay.
+    Held(SocketAddr, Name),
     Plain,
     Fail(Errno),
 }
@@ -59,7 +61,11 @@ pub fn connect(
 
     let blocking = socket.is_blocking();
     let (plan, interrupted) = sheltered(|signals| {
-        let plan = hold(process, socket, to, blocking).unwrap_or_else(|error| {
+        let plan = descriptors::with_spare(Some(socket), || hold(process, socket, to, blocking));
+        if let Ok(Plan::Held(_, relay)) = plan {
+            exit::on_connection(relay);
+        }
+        let plan = plan.unwrap_or_else(|error| {
             process.warn(error);
             without_relay(process)
         });
@@ -76,11 +82,16 @@ pub fn connect(
                 errno
             }
         }),
-        Plan::Plain => explained(),
-        Plan::Held(_) if !blocking => Err(IN_PROGRESS),
-        Plan::Held(_) if interrupted => give_up(process, socket, to, INTERRUPTED, native),
+        // A refusal makes the relay forget that this server lacked the shim.
+        Plan::Plain => explained().inspect_err(|&errno| {
+            if errno == REFUSED {
+                report_answer(process, to, false);
+            }
+        }),
+        Plan::Held(..) if !blocking => Err(IN_PROGRESS),
+        Plan::Held(..) if interrupted => give_up(process, socket, to, INTERRUPTED, native),
         // A second call waits for the attempt that is under way.
-        Plan::Held(hold) => match socket.connect(like(hold, to)) {
+        Plan::Held(hold, _) => match socket.connect(like(hold, to)) {
             // The socket's send timeout has passed. To the program this was the first call.
             Err(Errno(libc::EALREADY)) => give_up(process, socket, to, IN_PROGRESS, native),
             Err(errno) => give_up(process, socket, to, errno, native),
@@ -117,6 +128,7 @@ fn hold(process: &Process, socket: Socket, to: SocketAddr, blocking: bool) -> io
         profile: profile.clone(),
     })?;
     let hold = match reply {
+        _ if !socket.shares_network_with(&relay) => return unsupported(),
         Reply::Hold(hold) => hold,
         Reply::Outcome(outcome) => return Ok(outcome.into()),
         other => return Err(other.unexpected()),
@@ -126,13 +138,13 @@ fn hold(process: &Process, socket: Socket, to: SocketAddr, blocking: bool) -> io
     socket.set(libc::IPPROTO_TCP, libc::TCP_FASTOPEN_CONNECT, 0);
     match socket.without_blocking(|| socket.connect(like(hold, to))) {
         Err(IN_PROGRESS) => {}
-        // The program uses one source port for several peers.
-        Err(Errno(libc::EADDRNOTAVAIL)) => return unsupported(),
+        // The source port, or every port, is in use towards this hold address.
+        Err(Errno(libc::EADDRNOTAVAIL)) if process.may_fall_back() => return unsupported(),
         Err(errno) => return Ok(Plan::Fail(errno)),
         Ok(_) => return Ok(Plan::Fail(Errno(libc::EISCONN))),
     }
     let plan = match socket.local() {
-        Some(local) if Tag::connection(remote, hold).write(socket) => relay
+        Some(local) if Tag::connection(remote, hold).write(socket) || socket.is_foreign() => relay
             .ask(&Request::Pending(Pending {
                 cookie,
                 local: canonical(local),
@@ -142,13 +154,13 @@ fn hold(process: &Process, socket: Socket, to: SocketAddr, blocking: bool) -> io
                 profile: profile.clone(),
             }))
             .and_then(|reply| match reply {
-                Reply::Done => Ok(Plan::Held(hold)),
+                Reply::Done => Ok(Plan::Held(hold, relay.name())),
                 Reply::Outcome(outcome) => Ok(outcome.into()),
                 other => Err(other.unexpected()),
             }),
         _ => unsupported(),
     };
-    if !matches!(plan, Ok(Plan::Held(_))) {
+    if !matches!(plan, Ok(Plan::Held(..))) {
         socket.disconnect();
         Tag::erase(socket);
     }
@@ -178,23 +190,36 @@ fn give_up(
     Tag::erase(socket);
     if is_pending {
         let started = socket.without_blocking(native);
+        // Its answer will not be seen here.
+        report_answer(process, to, true);
         return started.map_err(|error| if error == IN_PROGRESS { errno } else { error });
     }
     let result = native();
-    if let (Ok(_) | Err(Errno(libc::ECONNREFUSED)), Some(profile)) = (result, process.profile()) {
-        let answered = Request::Answered {
-            remote: canonical(to),
-            open: result.is_ok(),
-            memory: profile.fallback_memory,
-        };
-        sheltered(|_| process::ask_running(sys::user(), &answered).is_ok());
+    if let Ok(_) | Err(REFUSED) = result {
+        report_answer(process, to, result.is_ok());
     }
     result
 }
 
+/// Tells the relay whether plain TCP has found the port open.
+fn report_answer(process: &Process, to: SocketAddr, open: bool) {
+    sheltered(|_| {
+        let answered = Request::Answered {
+            remote: canonical(to),
+            open,
+            memory: process.profile()?.fallback_memory,
+        };
+        relays::ask_running(None, &answered, |_, _| None::<()>).ok()
+    });
+}
+
 /// The true error behind one that the kernel reports for `socket`.
 pub fn explain(socket: Socket, errno: Errno) -> Errno {
-    if errno != RESET || !matches!(Tag::read(socket), Some(Tag::Connection { .. })) {
+    let may_be_held = || match Tag::read(socket) {
+        Some(tag) => matches!(tag, Tag::Connection { .. }),
+        None => socket.is_foreign(),
+    };
+    if errno != RESET || !may_be_held() {
         return errno;
     }
     match outcome(socket) {
@@ -205,8 +230,9 @@ pub fn explain(socket: Socket, errno: Errno) -> Errno {
 
 fn outcome(socket: Socket) -> Option<Outcome> {
     let cookie = socket.cookie()?;
-    match sheltered(|_| process::ask_running(sys::user(), &Request::Outcome { cookie }))? {
-        Ok(Reply::Outcome(outcome)) => Some(outcome),
+    let pick = |_, reply| match reply {
+        Reply::Outcome(outcome) => Some(outcome),
         _ => None,
-    }
+    };
+    sheltered(|_| relays::ask_running(None, &Request::Outcome { cookie }, pick))?.ok()?
 }

@@ -14,8 +14,13 @@
 
 pub mod address;
 pub mod connect;
+mod descriptors;
+pub mod exit;
+pub mod jail;
 pub mod listen;
+mod ports;
 pub mod process;
 pub mod real;
+mod relays;
 pub mod socket;
 pub mod tag;

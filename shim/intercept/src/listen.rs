@@ -1,19 +1,20 @@
-//! The server's side: `listen`, `accept`, and `bind` of a UDP port that the relay has.
+//! The server's side: `bind`, `listen` and `accept`.
 
 use std::ffi::c_int;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use libc::{SO_REUSEADDR, SOL_SOCKET, sockaddr, socklen_t};
+use libc::{SOL_SOCKET, sockaddr, socklen_t};
 use socket2::SockAddr;
-use uno_control::{FallbackReason, Listen, RELAYED_TTL, Reply, Request, sys};
+use uno_control::{FallbackReason, Listen, Name, RELAYED_TTL, Reply, Request};
 
 use crate::address::{self, canonical, like};
 use crate::process::{self, Process, sheltered};
-use crate::real::{Errno, Result};
+use crate::real::Result;
 use crate::socket::Socket;
 use crate::tag::Tag;
+use crate::{descriptors, exit, ports, relays};
 
 pub fn listen(socket: Socket, native: impl Fn() -> Result<c_int>) -> Result<c_int> {
     let Some(process) = process::get().filter(|process| process.has_peers()) else {
@@ -21,7 +22,9 @@ pub fn listen(socket: Socket, native: impl Fn() -> Result<c_int>) -> Result<c_in
     };
     // Register first where possible: a caller that found TCP open and UDP closed
     // would take this host for one without the shim.
-    let is_bound = socket.local().is_some_and(|address| address.port() != 0);
+    let is_bound = socket
+        .local()
+        .is_some_and(|at| at.port() != 0 || choose_port(socket, at));
     if is_bound {
         register(process, socket);
     }
@@ -32,27 +35,54 @@ pub fn listen(socket: Socket, native: impl Fn() -> Result<c_int>) -> Result<c_in
     Ok(result)
 }
 
-/// Registers the listeners that systemd has opened for this process.
+/// Registers the listeners that this process has inherited, as from systemd or a supervisor.
 pub fn adopt_activated() {
-    const FIRST_FD: c_int = 3;
-    let number = |name| std::env::var(name).ok()?.parse::<u32>().ok();
-    let process = process::get().filter(|process| process.has_peers());
-    let (Some(process), Some(count)) = (process, number("LISTEN_FDS")) else {
+    let Some(process) = process::get().filter(|process| process.has_peers()) else {
         return;
     };
-    if number("LISTEN_PID") == Some(std::process::id()) {
-        let passed = (FIRST_FD..).take(count.min(u16::MAX.into()) as usize);
-        passed
-            .filter_map(Socket::new)
-            .filter(|socket| socket.has(SOL_SOCKET, libc::SO_ACCEPTCONN))
-            .for_each(|socket| register(process, socket));
+    // systemd keeps a socket across restarts of its service, whose relay may have ended.
+    let is_activated =
+        std::env::var("LISTEN_PID").is_ok_and(|pid| pid.parse() == Ok(std::process::id()));
+    descriptors::for_each(|socket| {
+        if socket.has(SOL_SOCKET, libc::SO_ACCEPTCONN)
+            && (is_activated || Tag::read(socket).is_none())
+        {
+            register(process, socket);
+        }
+    });
+}
+
+/// Registers a listener that has reached this process in some other way.
+fn adopt_once(listener: Socket) {
+    /// The cookies of the latest listeners. Some of them take no tag.
+    static SEEN: [AtomicU64; 64] = [const { AtomicU64::new(0) }; 64];
+
+    if let Some(process) = process::get().filter(|process| process.has_peers())
+        && let Some(cookie) = listener.cookie()
+        && let Some(slot) = SEEN.get(cookie as usize % SEEN.len())
+        && slot.swap(cookie, Relaxed) != cookie
+        && Tag::read(listener).is_none()
+        && listener.has(SOL_SOCKET, libc::SO_ACCEPTCONN)
+    {
+        register(process, listener);
     }
 }
 
 /// Whether peers could reach a socket that is bound to `address`.
 pub fn is_reachable(address: SocketAddr) -> bool {
+    address.port() != 0 && has_reachable_ip(address)
+}
+
+fn has_reachable_ip(address: SocketAddr) -> bool {
     let ip = address.ip().to_canonical();
-    address.port() != 0 && (ip.is_unspecified() || address::is_routable(ip))
+    ip.is_unspecified() || address::is_routable(ip)
+}
+
+/// Binds a socket that wants any port at `address`, if it may become a listener for peers.
+fn choose_port(socket: Socket, address: SocketAddr) -> bool {
+    has_reachable_ip(address)
+        && socket.is_stream()
+        && ports::bind_with_free_udp_port(socket, address)
 }
 
 fn register(process: &Process, socket: Socket) {
@@ -73,9 +103,6 @@ fn register(process: &Process, socket: Socket) {
             Some(Tag::Listener { token, .. }) => token,
             _ => process::random()?,
         };
-        // Another user's socket takes no tag. `accept` then asks its own user's relay.
-        let user = sys::user();
-        let _ = Tag::Listener { user, token }.write(socket);
         let request = Request::Listen(Listen {
             cookie: socket.cookie()?,
             token,
@@ -83,7 +110,12 @@ fn register(process: &Process, socket: Socket) {
             dual_stack: socket.is_dual_stack(bound),
             profile,
         });
-        process.ask(&request).map_err(|why| process.warn(why)).ok()
+        let asked = descriptors::with_spare(None, || Ok(process.ask(&request)?.0.name()));
+        let relay = asked.map_err(|why| process.warn(why)).ok()?;
+        // Another user's socket takes no tag. `accept` then asks this process's own relay.
+        let _ = Tag::Listener { relay, token }.write(socket);
+        relays::remember(relay, token, false);
+        Some(())
     });
 }
 
@@ -93,6 +125,7 @@ pub fn accept(
     listener: Socket,
     native: impl Fn(*mut sockaddr, *mut socklen_t) -> Result<c_int>,
 ) -> Result<(c_int, SockAddr)> {
+    adopt_once(listener);
     loop {
         let (accepted, seen) = address::receive(&native)?;
         let (Some(socket), Some(from)) = (Socket::new(accepted), seen.as_socket()) else {
@@ -131,31 +164,31 @@ fn admit(listener: Socket, socket: Socket, from: SocketAddr) -> Result<Option<So
     peer
 }
 
-/// The user who registered `listener`, if the program has changed user since, and its token.
-fn registration(listener: Socket) -> (Option<u32>, u64) {
+/// The relay that `listener` is registered with, and its token.
+fn registration(listener: Socket) -> (Option<Name>, u64) {
     match Tag::read(listener) {
-        Some(Tag::Listener { user, token }) => ((user != sys::user()).then_some(user), token),
+        Some(Tag::Listener { relay, token }) => (Some(relay), token),
         _ => (None, 0),
     }
 }
 
-/// Asks who is behind the relay's connection `from` one local address `to` another.
+/// Asks who is behind the relay's connection `from` one local address `to` another. Servers
+/// know to pause on the errors that this gives.
 fn origin(listener: Socket, from: SocketAddr, to: SocketAddr) -> Result<Option<SocketAddr>> {
-    let (other_user, token) = registration(listener);
+    let (relay, token) = registration(listener);
     let request = Request::Origin {
         token,
         from: canonical(from),
         to: canonical(to),
     };
-    for user in other_user.into_iter().chain([sys::user()]) {
-        match process::ask_running(user, &request).map_err(Errno::from) {
-            Ok(Reply::Origin(remote)) => return Ok(Some(like(remote, from))),
-            // Servers know to pause on this.
-            Err(errno @ Errno(libc::EMFILE | libc::ENFILE)) => return Err(errno),
-            _ => {}
-        }
-    }
-    Ok(None)
+    let found = relays::ask_running(relay, &request, |relay, reply| match reply {
+        Reply::Origin(remote) => Some((relay, remote)),
+        _ => None,
+    })?;
+    Ok(found.map(|(relay, remote)| {
+        exit::on_connection(relay);
+        like(remote, from)
+    }))
 }
 
 /// A peer that comes by plain TCP may be the only sign that the relay is gone, or
@@ -163,15 +196,15 @@ fn origin(listener: Socket, from: SocketAddr, to: SocketAddr) -> Result<Option<S
 fn notice_plain_caller(process: &Process, listener: Socket, from: SocketAddr) {
     static LAST_SECOND: AtomicU64 = AtomicU64::new(0);
 
-    let (other_user, token) = registration(listener);
+    let (relay, token) = registration(listener);
     let request = Request::PlainCaller {
         token,
         cookie: listener.cookie().unwrap_or_default(),
         ip: from.ip().to_canonical(),
         refused: !process.may_fall_back(),
     };
-    let user = other_user.unwrap_or_else(sys::user);
-    if sheltered(|_| process::ask_running(user, &request).is_ok()) == Some(true) {
+    let known = sheltered(|_| relays::ask_running(relay, &request, |_, _| Some(())));
+    if matches!(known, Some(Ok(Some(())))) {
         return;
     }
     // A relay that cannot start must not cost every `accept` an attempt.
@@ -182,23 +215,11 @@ fn notice_plain_caller(process: &Process, listener: Socket, from: SocketAddr) {
     }
 }
 
-/// Gives the program a UDP port even if the relay listens on it. The relay is asked
-/// first, as a socket with `SO_REUSEPORT` would join the relay's without an error.
+/// Keeps the program's ports and the relay's out of each other's way.
 pub fn bind(socket: Socket, to: SocketAddr, native: impl Fn() -> Result<c_int>) -> Result<c_int> {
-    if to.port() == 0 || !socket.is_udp() || process::get().is_none() {
-        return native();
+    match (process::get(), to.port()) {
+        (Some(process), 0) if process.has_peers() && choose_port(socket, to) => Ok(0),
+        (Some(_), 1..) if socket.is_udp() => ports::bind_udp(socket, to, native),
+        _ => native(),
     }
-    let request = Request::Release {
-        address: canonical(to),
-        dual_stack: socket.is_dual_stack(to),
-    };
-    let reply = sheltered(|_| process::ask_running(sys::user(), &request));
-    let shared = matches!(reply, Some(Ok(Reply::Released { shared: true })));
-    if !shared || socket.has(SOL_SOCKET, SO_REUSEADDR) {
-        return native();
-    }
-    socket.set(SOL_SOCKET, SO_REUSEADDR, 1);
-    let result = native();
-    socket.set(SOL_SOCKET, SO_REUSEADDR, 0);
-    result
 }

@@ -1,4 +1,4 @@
-//! The shim's settings in this process, and its manners as a guest there.
+//! The shim's settings in this process, and how it keeps from disturbing the program.
 
 use std::ffi::{CStr, OsStr, c_int};
 use std::fmt::Display;
@@ -12,13 +12,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use uno_config::Settings;
 use uno_control::start::{KEEPER_NAME, RELAY_NAME, SignalsBlocked};
-use uno_control::{Client, FallbackReason, Profile, Reply, Request, Starter, sys};
+use uno_control::{Client, FallbackReason, Profile, Reply, Request, Starter, Surroundings, sys};
 
-use crate::address;
 use crate::socket::Socket;
-
-/// A request may meet a relay that is just leaving or has just died.
-const ATTEMPTS: usize = 3;
+use crate::{address, relays};
 
 /// Set under the seccomp supervisor, which does for every process what the library would do.
 pub const SUPERVISED_VARIABLE: &str = "UNO_SUPERVISED";
@@ -39,6 +36,8 @@ pub fn get() -> Option<&'static Process> {
         {
             return None;
         }
+        // It reads `/proc`, which may be out of reach later.
+        Surroundings::own();
         let name = std::env::args_os().next().unwrap_or_default();
         let name = Path::new(&name).file_name().unwrap_or_default().as_bytes();
         (name != RELAY_NAME.as_bytes() && name != KEEPER_NAME.to_bytes()).then(|| Process {
@@ -77,16 +76,9 @@ impl Process {
         self.settings.as_ref().map_err(|why| self.warn(why)).ok()
     }
 
-    /// Asks this user's relay, starting it if need be.
+    /// Asks this process's relay, starting it if need be.
     pub fn ask(&self, request: &Request) -> io::Result<(Client, Reply)> {
-        let mut attempts = 1..ATTEMPTS;
-        loop {
-            let client = Client::find_or_start(&self.starter)?;
-            match client.ask(request) {
-                Err(error) if has_left(&error) && attempts.next().is_some() => {}
-                reply => return Ok((client, reply?)),
-            }
-        }
+        relays::ask(&self.starter, request)
     }
 
     /// Has `uno status` show that UnoRC was not used.
@@ -111,17 +103,6 @@ impl Process {
         };
         write_to_stderr(&format!("uno-shim: {why}; {effect}\n"));
     }
-}
-
-fn has_left(error: &io::Error) -> bool {
-    use io::ErrorKind::{BrokenPipe, ConnectionReset};
-    matches!(error.kind(), BrokenPipe | ConnectionReset)
-}
-
-/// Asks the relay of `user`, if it is running.
-pub fn ask_running(user: u32, request: &Request) -> io::Result<Reply> {
-    let client = Client::find(user)?.ok_or(io::ErrorKind::NotFound)?;
-    client.ask(request)
 }
 
 /// Runs the shim's own work where no signal handler, cancellation or panic can

@@ -1,6 +1,6 @@
 //! The functions that the hooks replace.
 
-use std::ffi::{c_int, c_void};
+use std::ffi::{c_char, c_int, c_void};
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use std::{io, mem, ptr};
 
@@ -71,6 +71,8 @@ macro_rules! originals {
 originals! {
     connect(fd: c_int, to: *const sockaddr, len: socklen_t) = SYS_connect;
     bind(fd: c_int, to: *const sockaddr, len: socklen_t) = SYS_bind;
+    chroot(path: *const c_char) = SYS_chroot;
+    _exit(status: c_int) = SYS_exit_group;
     listen(fd: c_int, backlog: c_int) = SYS_listen;
     accept(fd: c_int, peer: *mut sockaddr, len: *mut socklen_t) = SYS_accept;
     accept4(fd: c_int, peer: *mut sockaddr, len: *mut socklen_t, flags: c_int) = SYS_accept4;

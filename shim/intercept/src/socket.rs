@@ -111,6 +111,17 @@ impl Socket {
         bytes.as_flattened().try_into().ok().map(u64::from_ne_bytes)
     }
 
+    /// False if the kernel, from Linux 5.14, says that `other` is of another network namespace.
+    pub fn shares_network_with(self, other: impl AsFd) -> bool {
+        let network = |fd| sys::options::<2>(fd, SOL_SOCKET, libc::SO_NETNS_COOKIE).ok();
+        network(self.as_fd()) == network(other.as_fd())
+    }
+
+    /// Whether it belongs to another user, as one does that was made before `setuid`.
+    pub fn is_foreign(self) -> bool {
+        self.stat().is_some_and(|stat| stat.st_uid != sys::user())
+    }
+
     pub fn local(self) -> Option<SocketAddr> {
         SockRef::from(&self).local_addr().ok()?.as_socket()
     }
@@ -143,6 +154,12 @@ impl Socket {
         unsafe { real::connect(self.0, to.as_ptr().cast(), to.len()) }
     }
 
+    pub fn bind(self, to: SocketAddr) -> real::Result<c_int> {
+        let to = SockAddr::from(to);
+        // SAFETY: the address is valid for its length.
+        unsafe { real::bind(self.0, to.as_ptr().cast(), to.len()) }
+    }
+
     /// Undoes a pending `connect`, leaving no error behind.
     pub fn disconnect(self) {
         let unspecified = libc::sockaddr {
@@ -161,14 +178,19 @@ impl Socket {
         unsafe { libc::syscall(libc::SYS_close, self.0) };
     }
 
-    /// The number of the socket's inode, and its access and modification times.
-    pub fn inode_and_times(self) -> Option<(u64, [(i64, i64); 2])> {
+    /// `None` if the descriptor is not a socket.
+    fn stat(self) -> Option<libc::stat> {
         // SAFETY: zero is a valid `stat`, which outlives the call.
-        let stat = unsafe {
+        unsafe {
             let mut stat: libc::stat = std::mem::zeroed();
             sys::check(libc::fstat(self.0, &mut stat)).ok()?;
-            stat
-        };
+            (stat.st_mode & libc::S_IFMT == libc::S_IFSOCK).then_some(stat)
+        }
+    }
+
+    /// The number of the socket's inode, and its access and modification times.
+    pub fn inode_and_times(self) -> Option<(u64, [(i64, i64); 2])> {
+        let stat = self.stat()?;
         let times = [
             (stat.st_atime, stat.st_atime_nsec),
             (stat.st_mtime, stat.st_mtime_nsec),

@@ -8,14 +8,17 @@
 //! | field | connection | listener |
 //! |---|---|---|
 //! | access, nanoseconds | [`CONNECTION`], and the inode | [`LISTENER`], and the inode |
-//! | access, seconds | the address's high half | the relay's user |
+//! | access, seconds | the address's high half | the relay's user namespace and user |
 //! | modification, seconds | its low half | the token |
-//! | modification, nanoseconds | the port, and 13 bits of the relay's port | 0 |
+//! | modification, nanoseconds | the port, and 13 bits of the relay's port | the group of the relay's name |
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
-use crate::address;
+use uno_control::{Name, Reply, Request};
+
+use crate::process::sheltered;
 use crate::socket::Socket;
+use crate::{address, relays};
 
 /// With the low bits of an inode's number, each is still below a second.
 const CONNECTION: i64 = 1 << 28;
@@ -30,8 +33,8 @@ const RELAY_PORT_MASK: u16 = (1 << 13) - 1;
 pub enum Tag {
     /// The socket's peer is the relay, standing in for `remote`.
     Connection { remote: SocketAddr, check: u16 },
-    /// The socket is registered with the relay of `user`.
-    Listener { user: u32, token: u64 },
+    /// The socket is registered with this relay.
+    Listener { relay: Name, token: u64 },
 }
 
 impl Tag {
@@ -70,7 +73,10 @@ impl Tag {
                 let (high, low) = ((bits >> 64) as i64, bits as i64);
                 [(high, CONNECTION | inode), (low ^ MAPPED_PREFIX, ports)]
             }
-            Self::Listener { user, token } => [(user.into(), LISTENER | inode), (token as i64, 0)],
+            Self::Listener { relay, token } => {
+                let user = i64::from(relay.user_namespace) << 32 | i64::from(relay.uid);
+                [(user, LISTENER | inode), (token as i64, relay.group.into())]
+            }
         }
     }
 
@@ -84,7 +90,11 @@ impl Tag {
                 })
             }
             LISTENER => Some(Self::Listener {
-                user: high as u32,
+                relay: Name {
+                    uid: high as u32,
+                    user_namespace: (high >> 32) as u32,
+                    group: ports as u32,
+                },
                 token: low as u64,
             }),
             _ => None,
@@ -94,13 +104,28 @@ impl Tag {
 
 /// The far end of a socket that the relay carries, in the socket's own family.
 pub fn remote(socket: Socket) -> Option<SocketAddr> {
-    let peer = socket.peer()?;
-    let tag @ Tag::Connection { remote, .. } = Tag::read(socket)? else {
+    let (peer, local) = (socket.peer()?, socket.local()?);
+    if local.ip() != peer.ip() || !address::is_routable(peer.ip()) {
         return None;
+    }
+    let remote = match Tag::read(socket) {
+        // The program may since have disconnected the socket and connected it elsewhere.
+        Some(tag @ Tag::Connection { remote, .. }) if tag == Tag::connection(remote, peer) => {
+            remote
+        }
+        // Another user's socket takes no tag, so only the relay knows.
+        None if socket.is_foreign() => {
+            let [local, hold] = [local, peer].map(address::canonical);
+            let pick = |_, reply| match reply {
+                Reply::Origin(remote) => Some(remote),
+                _ => None,
+            };
+            sheltered(|_| relays::ask_running(None, &Request::Remote { local, hold }, pick))?
+                .ok()??
+        }
+        _ => return None,
     };
-    // The program may since have disconnected the socket and connected it elsewhere.
-    let is_current = tag == Tag::connection(remote, peer) && socket.local()?.ip() == peer.ip();
-    is_current.then(|| address::like(remote, peer))
+    Some(address::like(remote, peer))
 }
 
 #[cfg(test)]
@@ -115,7 +140,10 @@ mod tests {
         let remote = SocketAddr::from(([10, 2, 0, 1], 80));
         for tag in [
             Tag::connection(remote, remote),
-            Tag::Listener { user: 1, token: 2 },
+            Tag::Listener {
+                relay: Name::common(1),
+                token: 2,
+            },
         ] {
             assert_eq!(Tag::decode(7, tag.encode(7)), Some(tag));
             assert_eq!(Tag::decode(8, tag.encode(7)), None);
@@ -131,8 +159,14 @@ mod tests {
         for remote in ["10.2.0.1:80", "[fd00::ffff:ffff:ffff:fffe]:65535"] {
             assert!(Tag::connection(remote.parse()?, relay).write(socket));
         }
-        let (user, token) = (u32::MAX, u64::MAX);
-        assert!(Tag::Listener { user, token }.write(socket));
+        let relay = "uno/relay/v1/4294967294/4294967295/999999999".parse()?;
+        assert!(
+            Tag::Listener {
+                relay,
+                token: u64::MAX
+            }
+            .write(socket)
+        );
         Tag::erase(socket);
         assert_eq!(Tag::read(socket), None);
         Ok(())

@@ -1,8 +1,8 @@
 //! `libuno_shim.so`: the libc hooks that hand inter-DC connections to `uno-relay`.
 //!
 //! The program keeps a real TCP socket, whose other end is the relay. Only calls
-//! that set up or name a connection are hooked. The hooks handle the program's
-//! pointers and `errno`, and [`uno_intercept`] makes every decision.
+//! that set up or name a connection are hooked, with `chroot` and the exit. The hooks
+//! handle the program's pointers and `errno`, and [`uno_intercept`] makes every decision.
 //!
 //! A thread may be cancelled, or jump out of a signal handler, while it blocks in
 //! `connect` or `accept`. So the hooks may unwind, nothing with a destructor is
@@ -11,13 +11,14 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 #![deny(clippy::indexing_slicing)]
 
-use std::ffi::{c_int, c_void};
+use std::ffi::{c_char, c_int, c_void};
+use std::ptr;
 
 use libc::{sockaddr, socklen_t};
 use uno_intercept::address::{self, Output};
 use uno_intercept::real::{self, Errno};
 use uno_intercept::socket::Socket;
-use uno_intercept::{connect, listen, process, tag};
+use uno_intercept::{connect, exit, jail, listen, process, tag};
 
 /// Runs when the library is loaded, before the program can clear its environment,
 /// enter a chroot, give up the right to read the key, or start threads.
@@ -27,13 +28,68 @@ static ON_LOAD: extern "C" fn() = {
     extern "C" fn on_load() {
         let errno = Errno::last();
         real::resolve();
-        if process::get().is_some() {
+        if process::get().is_some_and(|process| process.has_peers()) {
             listen::adopt_activated();
+            exit::on_load();
+            // SAFETY: the handler takes no argument, and a preloaded library is never unloaded.
+            unsafe { __cxa_atexit(on_exit, ptr::null_mut(), ptr::null_mut()) };
         }
         errno.set();
     }
     on_load
 };
+
+unsafe extern "C" {
+    fn __cxa_atexit(
+        handler: extern "C" fn(*mut c_void),
+        argument: *mut c_void,
+        library: *mut c_void,
+    ) -> c_int;
+    fn fcloseall() -> c_int;
+}
+
+/// Registered this early and for no library, it runs after the program's handlers and all destructors.
+extern "C" fn on_exit(_: *mut c_void) {
+    // SAFETY: glibc flushes the streams as its `exit` is about to, and leaves them open.
+    exit::before_exit(|| _ = unsafe { fcloseall() });
+}
+
+/// See _exit(2).
+#[unsafe(no_mangle)]
+pub extern "C" fn _exit(status: c_int) -> ! {
+    exit::before_exit(|| ());
+    loop {
+        // SAFETY: it takes no pointer.
+        let _ = unsafe { real::_exit(status) };
+    }
+}
+
+/// See _Exit(2).
+#[unsafe(export_name = "_Exit")]
+pub extern "C" fn exit_of_c99(status: c_int) -> ! {
+    _exit(status)
+}
+
+/// AddressSanitizer aborts unless it is the first library, lest another replace `malloc`.
+/// This one does not.
+#[unsafe(no_mangle)]
+pub extern "C" fn __asan_default_options() -> *const c_char {
+    c"verify_asan_link_order=0".as_ptr()
+}
+
+/// # Safety
+/// As for chroot(2).
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn chroot(path: *const c_char) -> c_int {
+    // SAFETY: the program's own argument.
+    let native = || unsafe { real::chroot(path) };
+    // SAFETY: the kernel checks the path, and zero is a valid `stat`, which outlives the call.
+    let root = || unsafe {
+        let mut stat: libc::stat = std::mem::zeroed();
+        (libc::stat(path, &mut stat) == 0).then_some((stat.st_dev, stat.st_ino))
+    };
+    returning(|| root().map_or_else(native, |root| jail::chroot(root, native)))
+}
 
 /// Returns as libc does. Success leaves `errno` as the program had it.
 fn returning(hook: impl FnOnce() -> real::Result<c_int>) -> c_int {

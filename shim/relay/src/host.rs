@@ -71,28 +71,49 @@ impl Host {
     }
 
     fn look_up(&mut self, source: Option<IpAddr>, remote: SocketAddr) -> io::Result<Path> {
-        // Connecting a UDP socket picks a route and sends nothing.
-        let probe = Socket::new(Domain::for_address(remote), Type::DGRAM, None)?;
-        if let Some(source) = source {
-            probe.bind(&SocketAddr::new(source, 0).into())?;
-        }
-        probe.connect(&remote.into())?;
+        let probe = routed_socket(source, remote)?;
         let source = local_address(&probe)?.ip();
-        let mtu = match remote {
-            SocketAddr::V4(_) => option(&probe, libc::IPPROTO_IP, libc::IP_MTU)?,
-            SocketAddr::V6(_) => option(&probe, libc::IPPROTO_IPV6, libc::IPV6_MTU)?,
-        };
+        let mtu = mtu_of(&probe, remote)?;
         let egress = self.routes.egress(source, remote.ip()).ok();
         Ok(Path {
             source,
             is_local: matches!(egress, Some(Egress::Local)),
-            mtu: mtu.try_into().unwrap_or(u16::MAX),
+            mtu,
             speed_mbps: match egress {
                 Some(Egress::Device { index }) => device_speed_mbps(&probe, index),
                 _ => None,
             },
         })
     }
+}
+
+/// Connecting a UDP socket picks a route and sends nothing.
+fn routed_socket(source: Option<IpAddr>, remote: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(remote), Type::DGRAM, None)?;
+    if let Some(source) = source {
+        socket.bind(&SocketAddr::new(source, 0).into())?;
+    }
+    socket.connect(&remote.into())?;
+    Ok(socket)
+}
+
+fn mtu_of(routed: &Socket, remote: SocketAddr) -> io::Result<u16> {
+    let mtu = match remote {
+        SocketAddr::V4(_) => option(routed, libc::IPPROTO_IP, libc::IP_MTU)?,
+        SocketAddr::V6(_) => option(routed, libc::IPPROTO_IPV6, libc::IPV6_MTU)?,
+    };
+    Ok(mtu.try_into().unwrap_or(u16::MAX))
+}
+
+/// The path MTU that the kernel has for `remote` now, from its device or from ICMP.
+pub fn path_mtu(source: IpAddr, remote: SocketAddr) -> io::Result<u16> {
+    mtu_of(&routed_socket(Some(source), remote)?, remote)
+}
+
+/// Whether two sockets bound to these would conflict.
+pub fn overlap(one: SocketAddr, other: SocketAddr) -> bool {
+    (one.port(), one.is_ipv4()) == (other.port(), other.is_ipv4())
+        && (one.ip() == other.ip() || one.ip().is_unspecified() || other.ip().is_unspecified())
 }
 
 pub fn local_address(socket: &Socket) -> io::Result<SocketAddr> {

@@ -10,8 +10,7 @@ use std::time::Duration;
 
 use uno_control::KeyFile;
 
-use crate::log;
-use crate::shared::lock;
+use crate::sync::lock;
 
 /// How long a worker waits for a read. No worker waits again until that read has ended.
 const READ_TIMEOUT: Duration = Duration::from_millis(500);
@@ -88,9 +87,7 @@ fn read(state: &Mutex<State>, jobs: Receiver<Job>) {
         let before = state.files.remove(&file);
         let was_faulty = before.as_ref().is_some_and(|before| before.is_faulty);
         if let (Err(error), false) = (&found, was_faulty) {
-            log(format_args!(
-                "{error}; keeping the keys that it held before"
-            ));
+            tracing::warn!("{error}; keeping the keys that it held before");
         }
         if state.files.len() >= MAX_FILES {
             state.files.clear();

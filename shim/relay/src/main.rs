@@ -11,13 +11,20 @@
 #![deny(unsafe_code)]
 
 mod control;
+mod error;
+mod history;
 mod hold;
 mod host;
 mod keeper;
 mod keys;
-mod ledger;
+mod local_ports;
+mod logging;
 mod profile;
+mod recent;
+mod servers;
 mod shared;
+mod syn_probe;
+mod sync;
 #[allow(unsafe_code)]
 mod sys;
 mod worker;
@@ -29,6 +36,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use control::Lifetime;
+use error::Context;
 use socket2::{Domain, Socket, Type};
 use uno_config::Settings;
 use uno_control::start::{CONTROL_BACKLOG, ON_DEMAND_FLAG};
@@ -47,7 +55,8 @@ Options:
   -V, --version     Print the version
 
 Limits and `aegis` come from /etc/uno/uno.toml, or from the file that
-UNO_CONFIG names.";
+UNO_CONFIG names. UNO_LOG sets the log level: off, error, warn, info or debug.
+The log goes to standard error, or to the file that UNO_LOG_FILE names.";
 
 fn main() -> ExitCode {
     // A relay that has lost a thread would hang its programs. A dead one is replaced.
@@ -70,12 +79,12 @@ fn main() -> ExitCode {
         [b"-h" | b"--help"] => return print(USAGE),
         [b"-V" | b"--version"] => return print(concat!("uno-relay ", env!("CARGO_PKG_VERSION"))),
         _ => {
-            log(format_args!("unexpected arguments; see `uno-relay --help`"));
+            complain("unexpected arguments; see `uno-relay --help`");
             return ExitCode::from(2);
         }
     };
     result
-        .map_err(log)
+        .map_err(complain)
         .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
@@ -84,8 +93,8 @@ fn print(text: &str) -> ExitCode {
     writeln!(io::stdout(), "{text}").map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
-/// Writes a line for the service manager's journal, if anyone is listening.
-fn log(line: impl std::fmt::Display) {
+/// Says why the relay cannot run, whatever the log level.
+fn complain(line: impl std::fmt::Display) {
     use io::Write;
     let _ = writeln!(io::stderr(), "uno-relay: {line}");
 }
@@ -107,8 +116,7 @@ fn serve(state: Option<&Path>) -> io::Result<()> {
         let mut options = OpenOptions::new();
         // It holds keys.
         options.read(true).write(true).create(true).mode(0o600);
-        let about = |error| io::Error::other(format!("{}: {error}", path.display()));
-        options.open(path).map_err(about)
+        options.open(path).context(path.display())
     };
     control::run(
         socket,

@@ -75,7 +75,7 @@ mod tests {
 
     #[test]
     fn the_transport_takes_whatever_the_config_file_may_say() {
-        let relay = Shared::new(Default::default(), Default::default(), Vec::new());
+        let relay = Shared::new(Default::default(), Default::default());
         let mut taken = 0;
         for text in [
             "keep_alive = '45s'",

@@ -3,14 +3,15 @@
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use uno_control::{Limits, Outcome};
 use uno_proto::{Cipher, MemoryBudget};
 
+use crate::history::History;
 use crate::keys::KeyFiles;
-use crate::ledger::{Ledger, Recent};
-use crate::worker::Mailbox;
+use crate::local_ports::LocalPorts;
+use crate::recent::Recent;
 
 pub struct Shared {
     pub limits: Limits,
@@ -18,12 +19,12 @@ pub struct Shared {
     /// The cipher that this relay offers.
     pub cipher: Cipher,
     pub key_files: Arc<KeyFiles>,
-    pub workers: Vec<Mailbox>,
-    pub ledger: Mutex<Ledger>,
-    pub verdicts: Mutex<Verdicts>,
-    /// The remote program behind each connection that a local one has yet to accept,
-    /// by the relay's and the program's address. The ephemeral ports bound its size.
-    pub origins: Mutex<HashMap<(SocketAddr, SocketAddr), SocketAddr>>,
+    pub history: Mutex<History>,
+    pub pending: Mutex<PendingSockets>,
+    pub local_ports: Mutex<LocalPorts>,
+    /// Each connection that a program has yet to accept, by the relay's and the program's
+    /// address. The number of ports bounds its size.
+    pub unaccepted: Mutex<HashMap<(SocketAddr, SocketAddr), Arc<LocalLeg>>>,
     pub udp_buffer_bytes: AtomicU64,
     /// The workers' tasks, which may outlast their programs' sockets.
     pub tasks: AtomicU32,
@@ -31,7 +32,7 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(limits: Limits, cipher: Cipher, workers: Vec<Mailbox>) -> Self {
+    pub fn new(limits: Limits, cipher: Cipher) -> Self {
         // The last quarter is for the small windows that every connection keeps.
         let for_growth = limits.max_memory_bytes / 4 * 3;
         Self {
@@ -39,13 +40,13 @@ impl Shared {
             memory: MemoryBudget::new(for_growth.try_into().unwrap_or(usize::MAX)),
             cipher,
             key_files: Arc::default(),
-            workers,
-            ledger: Mutex::new(Ledger::new()),
-            verdicts: Mutex::new(Verdicts {
+            history: Mutex::new(History::new()),
+            local_ports: Mutex::default(),
+            pending: Mutex::new(PendingSockets {
                 blocked: HashSet::new(),
                 outcomes: Recent::new(limits.max_connections as usize),
             }),
-            origins: Mutex::default(),
+            unaccepted: Mutex::default(),
             udp_buffer_bytes: AtomicU64::new(0),
             tasks: AtomicU32::new(0),
             connections: Arc::default(),
@@ -54,6 +55,10 @@ impl Shared {
 
     pub fn has_tasks(&self) -> bool {
         self.tasks.load(Relaxed) > 0
+    }
+
+    pub fn connections(&self) -> u32 {
+        self.connections.load(Relaxed)
     }
 
     pub fn is_full(&self) -> bool {
@@ -83,14 +88,20 @@ impl Drop for Slot {
 }
 
 /// What the shim needs to know of pending sockets, by their cookies.
-pub struct Verdicts {
+pub struct PendingSockets {
     /// Sockets whose thread is still inside `connect`, and can fall back by itself.
     pub blocked: HashSet<u64>,
     /// Why the relay reset a socket. The program may never ask.
     pub outcomes: Recent<u64, Outcome>,
 }
 
-/// A panic ends the process, so a poisoned lock is never seen.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+/// The TCP connection between a program and the relay.
+pub struct LocalLeg {
+    /// The address of the program's socket, and of the relay's.
+    pub program: SocketAddr,
+    pub relay: SocketAddr,
+    /// The peer that the program is shown.
+    pub remote: SocketAddr,
+    /// The process that connected or accepted, or 0 if it is not known.
+    pub pid: AtomicU32,
 }

@@ -368,6 +368,13 @@ impl Connection {
         }
     }
 
+    /// The caller has given a subflow another port of its own accord. Pings tell the listener.
+    pub fn handle_port_change(&mut self) {
+        if let Some(session) = &mut self.session {
+            session.ping_all();
+        }
+    }
+
     fn doubt(&mut self, now: Micros) {
         if let (Phase::Open, Some(session), None) =
             (&self.phase, &mut self.session, self.doubt_until)

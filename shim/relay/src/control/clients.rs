@@ -6,34 +6,29 @@ use std::time::{Duration, Instant};
 use mio::{Interest, Token};
 use slab::Slab;
 use socket2::Socket;
-use uno_control::sys::{peer_user, user};
+use uno_control::sys::{peer_process, peer_user, user};
 use uno_control::{extension, frame};
 
-use super::Relay;
+use super::access::{Asker, Role};
+use super::relay::Relay;
 use crate::sys;
 
 /// A request is mostly its prefixes, and tens of thousands of them fit.
 const MAX_REQUEST_LEN: usize = 1 << 20;
 /// What another user may ask needs no profile.
-const MAX_STRANGER_REQUEST_LEN: usize = 256;
-/// Other users get this many connections each, so that one cannot crowd out
+const MAX_FOREIGN_REQUEST_LEN: usize = 256;
+/// Other users get this many connections each, so that one cannot displace
 /// another's, and this many in all, so that they cannot use up the descriptors.
-const MAX_PER_STRANGER: usize = 64;
-const MAX_STRANGERS: usize = 192;
-/// The shim asks as soon as it has connected.
-const STRANGER_PATIENCE: Duration = Duration::from_secs(10);
-
-/// Who is asking.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Rank {
-    Owner,
-    Root,
-    Stranger { user: u32 },
-}
+const MAX_PER_OTHER_USER: usize = 64;
+const MAX_FOREIGN_CLIENTS: usize = 192;
+/// Another user's connection is closed after this. The shim asks as soon as it has connected.
+const FOREIGN_LIFETIME: Duration = Duration::from_secs(10);
 
 struct Client {
     socket: Socket,
-    rank: Rank,
+    asker: Asker,
+    /// The client's user, unless that is the relay's or root.
+    other_user: Option<u32>,
     connected: Instant,
     input: Vec<u8>,
     output: Vec<u8>,
@@ -55,10 +50,10 @@ impl Clients {
             .listener
             .accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)
         {
-            let rank = match peer_user(&socket) {
-                Ok(peer) if peer == user() => Rank::Owner,
-                Ok(0) => Rank::Root,
-                Ok(user) if self.has_room_for(user) => Rank::Stranger { user },
+            let (role, other_user) = match peer_user(&socket) {
+                Ok(peer) if peer == user() => (Role::Owner, None),
+                Ok(0) => (Role::Root, None),
+                Ok(user) if self.has_room_for(user) => (Role::OtherUser, Some(user)),
                 _ => continue,
             };
             let (key, both) = (
@@ -66,9 +61,11 @@ impl Clients {
                 Interest::READABLE | Interest::WRITABLE,
             );
             if sys::watch(&relay.registry, &socket, Token(key), both).is_ok() {
+                let pid = peer_process(&socket).unwrap_or(0);
                 self.all.insert(Client {
                     socket,
-                    rank,
+                    asker: Asker { key, pid, role },
+                    other_user,
                     connected: Instant::now(),
                     input: Vec::new(),
                     output: Vec::new(),
@@ -79,15 +76,9 @@ impl Clients {
     }
 
     fn has_room_for(&self, user: u32) -> bool {
-        let ranks = || self.all.iter().map(|(_, client)| client.rank);
-        ranks()
-            .filter(|&rank| rank == Rank::Stranger { user })
-            .count()
-            < MAX_PER_STRANGER
-            && ranks()
-                .filter(|rank| matches!(rank, Rank::Stranger { .. }))
-                .count()
-                < MAX_STRANGERS
+        let others = || self.all.iter().filter_map(|(_, client)| client.other_user);
+        others().filter(|&other| other == user).count() < MAX_PER_OTHER_USER
+            && others().count() < MAX_FOREIGN_CLIENTS
     }
 
     pub fn serve(&mut self, key: usize, relay: &mut Relay) {
@@ -95,7 +86,7 @@ impl Clients {
             return;
         };
         if client
-            .serve(key, relay)
+            .serve(relay)
             .is_err_and(|error| error.kind() != ErrorKind::WouldBlock)
         {
             self.all.remove(key);
@@ -105,8 +96,7 @@ impl Clients {
 
     pub fn tick(&mut self, now: Instant, relay: &mut Relay) {
         self.all.retain(|_, client| {
-            !matches!(client.rank, Rank::Stranger { .. })
-                || now < client.connected + STRANGER_PATIENCE
+            client.other_user.is_none() || now < client.connected + FOREIGN_LIFETIME
         });
         // A shortage of descriptors may have left clients queued, with no new edge to come.
         self.accept(relay);
@@ -115,14 +105,12 @@ impl Clients {
 
 impl Client {
     /// Answers requests until the socket would block. Any other error ends the client.
-    fn serve(&mut self, key: usize, relay: &mut Relay) -> io::Result<()> {
-        let is_stranger = matches!(self.rank, Rank::Stranger { .. });
-        let max_len = if is_stranger {
-            MAX_STRANGER_REQUEST_LEN
-        } else {
-            MAX_REQUEST_LEN
-        };
+    fn serve(&mut self, relay: &mut Relay) -> io::Result<()> {
         loop {
+            let max_len = match self.asker.role {
+                Role::OtherUser => MAX_FOREIGN_REQUEST_LEN,
+                _ => MAX_REQUEST_LEN,
+            };
             while !self.output.is_empty() {
                 let sent = self
                     .socket
@@ -130,8 +118,8 @@ impl Client {
                 self.output.drain(..sent);
             }
             if let Some(request) = extension::decode(&mut self.input, max_len)? {
-                self.output = frame::encode(&relay.answer(request, self.rank, key))?;
-                if is_stranger {
+                self.output = frame::encode(&relay.answer(request, &mut self.asker))?;
+                if matches!(self.asker.role, Role::OtherUser) {
                     // One question each, so that a stream of them cannot hold this thread.
                     self.socket
                         .send_with_flags(&self.output, libc::MSG_NOSIGNAL)

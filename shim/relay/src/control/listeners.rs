@@ -4,28 +4,27 @@
 //! the ports match it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::File;
-use std::io::{self, Read, Seek};
+use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use socket2::Socket;
-use uno_control::{FallbackReason, Listen, ListenerStatus, Profile, extension};
+use uno_control::{FallbackReason, Listen, ListenerStatus, Profile};
 
-use crate::shared::{Shared, lock};
+use super::other_relays::OtherRelays;
+use crate::error::Context;
+use crate::host::overlap;
+use crate::shared::Shared;
+use crate::sync::lock;
 use crate::sys::netlink::TcpTable;
 use crate::sys::socket::steer;
-use crate::worker::{STEERING_OFFSET, Service, Target, Worker, udp};
-use crate::{log, profile};
+use crate::worker::{STEERING_OFFSET, Service, Target, Worker, Workers, udp};
+use crate::{profile, servers};
 
 /// How long a program may take from asking to acting: from registering to `listen`,
 /// and from asking for a UDP port to `bind`.
 const PROGRAM_DELAY: Duration = Duration::from_secs(2);
-/// A lookup finds one of a group of `SO_REUSEPORT` listeners, chosen by the caller's
-/// port. A sweep tries this many before it concludes that none is a shimmed one.
-const GROUP_PROBES: u16 = 64;
 
 struct Registration {
     listen: Listen,
@@ -51,12 +50,15 @@ enum State {
 
 pub struct Listeners {
     shared: Arc<Shared>,
+    workers: Workers,
+    pub others: OtherRelays,
     tcp_table: TcpTable,
     /// The latest last.
     registrations: Vec<Registration>,
     exposures: Vec<Exposure>,
     ports: BTreeMap<SocketAddr, State>,
-    state_file: Option<File>,
+    /// Whether the registrations differ from those that were last saved.
+    pub has_changed: bool,
 }
 
 /// The UDP addresses that stand for a listener. The families get separate sockets.
@@ -65,35 +67,25 @@ fn addresses(address: SocketAddr, dual_stack: bool) -> impl Iterator<Item = Sock
     [address].into_iter().chain(ipv4)
 }
 
-/// Whether two sockets bound to these would conflict.
-fn overlap(one: SocketAddr, other: SocketAddr) -> bool {
-    (one.port(), one.is_ipv4()) == (other.port(), other.is_ipv4())
-        && (one.ip() == other.ip() || one.ip().is_unspecified() || other.ip().is_unspecified())
-}
-
 impl Listeners {
-    /// Takes up the listeners that an earlier relay left in `state_file`.
-    pub fn new(shared: Arc<Shared>, mut state_file: Option<File>) -> io::Result<Self> {
-        let (mut bytes, now) = (Vec::new(), Instant::now());
-        if let Some(file) = &mut state_file {
-            file.rewind()?;
-            file.read_to_end(&mut bytes)?;
-        }
-        let saved: Option<Vec<Listen>> = extension::decode(&mut bytes, usize::MAX).unwrap_or(None);
+    /// Takes up the listeners that an earlier relay has `saved`.
+    pub fn new(shared: Arc<Shared>, workers: Workers, saved: Vec<Listen>) -> io::Result<Self> {
+        let now = Instant::now();
         let restore = |listen| Registration {
             listen,
             trusted_until: now,
         };
         let mut listeners = Self {
             shared,
-            tcp_table: TcpTable::new()?,
-            registrations: saved.into_iter().flatten().map(restore).collect(),
+            workers,
+            others: OtherRelays::default(),
+            tcp_table: TcpTable::new().context("cannot open a netlink socket for sock_diag")?,
+            registrations: saved.into_iter().map(restore).collect(),
             exposures: Vec::new(),
             ports: BTreeMap::new(),
-            state_file,
+            has_changed: true,
         };
         listeners.sweep(now);
-        listeners.save();
         Ok(listeners)
     }
 
@@ -101,7 +93,7 @@ impl Listeners {
         self.registrations.is_empty() && self.exposures.is_empty()
     }
 
-    fn listens(&self) -> impl Iterator<Item = &Listen> {
+    pub fn listens(&self) -> impl Iterator<Item = &Listen> {
         self.registrations
             .iter()
             .map(|registration| &registration.listen)
@@ -113,6 +105,20 @@ impl Listeners {
             .any(|listen| listen.token == token && is_on_port(listen))
     }
 
+    pub fn profile_for(&self, token: u64) -> Option<&Profile> {
+        Some(&self.listens().find(|listen| listen.token == token)?.profile)
+    }
+
+    /// Whether registering `new` would replace another's listener, or the settings of its port.
+    pub fn would_override(&self, new: &Listen) -> bool {
+        let is_exposed = |exposure: &Exposure| exposure.address.port() == new.address.port();
+        self.exposures.iter().any(is_exposed)
+            || self.listens().any(|known| {
+                (known.cookie == new.cookie && known.token != new.token)
+                    || (known.address.port() == new.address.port() && known.profile != new.profile)
+            })
+    }
+
     pub fn has_cookie(&self, cookie: u64) -> bool {
         self.listens().any(|listen| listen.cookie == cookie)
     }
@@ -122,6 +128,7 @@ impl Listeners {
         for address in addresses(listen.address, listen.dual_stack) {
             self.retry(address);
         }
+        tracing::debug!(address = %listen.address, "a program listens");
         let now = Instant::now();
         self.registrations
             .retain(|known| known.listen.cookie != listen.cookie);
@@ -129,7 +136,7 @@ impl Listeners {
             listen,
             trusted_until: now + PROGRAM_DELAY,
         });
-        self.save();
+        self.has_changed = true;
         self.reconcile(now);
         Ok(())
     }
@@ -160,7 +167,7 @@ impl Listeners {
             let service = service.clone();
             self.retry(address);
             if let Err(error) = self.open(address, Arc::new(service.clone())) {
-                self.end_lease(client);
+                self.end_exposures(client);
                 return Err(error);
             }
             self.exposures.push(Exposure {
@@ -172,7 +179,7 @@ impl Listeners {
         Ok(())
     }
 
-    pub fn end_lease(&mut self, client: usize) {
+    pub fn end_exposures(&mut self, client: usize) {
         if self
             .exposures
             .extract_if(.., |exposure| exposure.client == client)
@@ -191,6 +198,7 @@ impl Listeners {
 
     /// Makes way for a program's UDP socket. True if connections still use the port.
     pub fn release(&mut self, address: SocketAddr, dual_stack: bool) -> bool {
+        addresses(address, dual_stack).for_each(|address| self.move_subflows_off(address));
         let is_wanted =
             |port: &SocketAddr| addresses(address, dual_stack).any(|bound| overlap(bound, *port));
         let mut is_shared = false;
@@ -212,6 +220,25 @@ impl Listeners {
         is_shared
     }
 
+    /// Frees `address` for another relay, unless it serves listeners or connections. True if it does.
+    pub fn make_way(&mut self, address: SocketAddr) -> bool {
+        self.move_subflows_off(address);
+        let has_it = |ports: &BTreeMap<SocketAddr, State>| {
+            let mut ports = ports.iter();
+            ports.any(|(&port, state)| overlap(port, address) && matches!(state, State::Bound(_)))
+        };
+        if has_it(&self.ports) {
+            self.sweep(Instant::now());
+        }
+        has_it(&self.ports)
+    }
+
+    fn move_subflows_off(&self, address: SocketAddr) {
+        for worker in self.workers.iter() {
+            worker.ask(move |worker| worker.move_subflows_off(address));
+        }
+    }
+
     /// Forgets the listeners that have closed, and looks after the ports.
     pub fn sweep(&mut self, now: Instant) {
         let cookies: BTreeSet<u64> = self.listens().map(|listen| listen.cookie).collect();
@@ -223,9 +250,12 @@ impl Listeners {
              }| { now < *trusted_until || may_be_listening(table, listen, &cookies) },
         );
         if self.registrations.len() != before {
-            self.save();
+            self.has_changed = true;
+            let open: BTreeSet<u64> = self.listens().map(|listen| listen.cookie).collect();
+            self.others
+                .retain_delegations(|cookie| open.contains(&cookie));
             let ports: BTreeSet<u16> = self.listens().map(|listen| listen.address.port()).collect();
-            lock(&self.shared.origins).retain(|(_, to), _| ports.contains(&to.port()));
+            lock(&self.shared.unaccepted).retain(|(_, to), _| ports.contains(&to.port()));
         }
         self.reconcile(now);
     }
@@ -279,7 +309,12 @@ impl Listeners {
                 Some(State::Bound(_)) | None => true,
             };
             let service = Arc::new(service);
-            if self.open(address, Arc::clone(&service)).is_err() && is_first_try {
+            if is_first_try {
+                self.others.forget_list();
+            }
+            if let (Err(error), true) = (self.open(address, Arc::clone(&service)), is_first_try) {
+                let why = format_args!("cannot listen on the UDP port: {error}");
+                lock(&self.shared.history).record_failure(address, why);
                 self.note_taken(address, Some(&service));
             }
         }
@@ -288,7 +323,7 @@ impl Listeners {
     fn note_taken(&self, address: SocketAddr, service: Option<&Service>) {
         if let Some(service) = service {
             let refused = !service.profile.fallback;
-            lock(&self.shared.ledger).record(address, FallbackReason::PortInUse, refused);
+            lock(&self.shared.history).record(address, FallbackReason::PortInUse, refused);
         }
     }
 
@@ -299,9 +334,31 @@ impl Listeners {
         }
     }
 
+    /// Serves `address`, or has another relay that keeps the port do so.
     fn open(&mut self, address: SocketAddr, service: Arc<Service>) -> io::Result<()> {
-        let opened = self.bind(address).and_then(|mut sockets| {
-            self.shared.workers.iter().try_for_each(|worker| {
+        let is_taken = |bound: &io::Result<_>| {
+            bound
+                .as_ref()
+                .is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
+        };
+        let mut bound = self.bind(address);
+        if is_taken(&bound) {
+            self.move_subflows_off(address);
+            bound = self.bind(address);
+        }
+        if is_taken(&bound) {
+            let is_here = |listen: &&Listen| {
+                addresses(listen.address, listen.dual_stack).any(|at| at == address)
+            };
+            let listens: Vec<_> = self.listens().filter(is_here).cloned().collect();
+            if self.others.ask_for(address, &listens) {
+                self.step_aside(address, Instant::now());
+                return Ok(());
+            }
+            bound = self.bind(address);
+        }
+        let opened = bound.and_then(|mut sockets| {
+            self.workers.iter().try_for_each(|worker| {
                 let (service, socket) = (Arc::clone(&service), sockets.next());
                 worker.ask(move |worker| worker.serve(address, service, socket))
             })
@@ -332,7 +389,6 @@ impl Listeners {
             socket.bind(&address.into()).map(|()| socket)
         };
         let sockets = self
-            .shared
             .workers
             .iter()
             .map(member)
@@ -368,30 +424,7 @@ impl Listeners {
 
     /// Runs `job` on every worker. True if it was on any.
     fn on_workers(&self, job: impl Fn(&mut Worker) -> bool + Copy + Send + 'static) -> bool {
-        self.shared
-            .workers
-            .iter()
-            .filter(|worker| worker.ask(job))
-            .count()
-            > 0
-    }
-
-    /// An empty file tells the keeper that no listener needs a new relay.
-    fn save(&self) {
-        let Some(file) = &self.state_file else { return };
-        let listens: Vec<_> = self.listens().cloned().collect();
-        let bytes = if listens.is_empty() {
-            Ok(Vec::new())
-        } else {
-            extension::encode(&listens)
-        };
-        let write = |bytes: Vec<u8>| {
-            file.write_all_at(&bytes, 0)
-                .and(file.set_len(bytes.len() as u64))
-        };
-        if let Err(error) = bytes.and_then(write) {
-            log(format_args!("cannot save the listeners: {error}"));
-        }
+        self.workers.iter().filter(|worker| worker.ask(job)).count() > 0
     }
 
     pub fn status(&self) -> Vec<ListenerStatus> {
@@ -409,13 +442,11 @@ impl Listeners {
 
 /// Whether `listen`'s socket, or a shimmed one that shares its address, is there.
 fn may_be_listening(table: &mut TcpTable, listen: &Listen, cookies: &BTreeSet<u64>) -> bool {
-    let address = listen.address;
     let mut found = BTreeSet::new();
-    for port in 1..=GROUP_PROBES {
-        match table.cookie(address, SocketAddr::new(address.ip(), port)) {
-            Ok(Some(cookie)) if cookie != listen.cookie => found.insert(cookie),
-            Ok(None) => return false,
-            Ok(Some(_)) | Err(_) => return true,
+    for listener in servers::listeners_at(table, listen.address) {
+        match listener {
+            Ok(other) if other.cookie != listen.cookie => found.insert(other.cookie),
+            Ok(_) | Err(_) => return true,
         };
     }
     // One socket that answers every probe has the address to itself.

@@ -51,6 +51,24 @@ fn family_and_bytes(ip: IpAddr) -> (u8, Vec<u8>) {
     }
 }
 
+#[derive(Clone, Copy)]
+pub struct TcpSocket {
+    pub cookie: u64,
+    pub state: TcpState,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum TcpState {
+    /// Connecting, established or CLOSE-WAIT: its program may write more.
+    Writable,
+    Closing,
+    TimeWait,
+    /// `is_full` says that its accept queue has no room.
+    Listening {
+        is_full: bool,
+    },
+}
+
 /// The kernel's TCP sockets. This is how the relay follows a program's socket
 /// without holding it open.
 pub struct TcpTable(Netlink);
@@ -60,13 +78,21 @@ impl TcpTable {
         Netlink::new(libc::NETLINK_SOCK_DIAG).map(Self)
     }
 
-    /// The cookie of the socket that a segment from `remote` to `local` would reach:
-    /// a connection, or else a listener.
+    /// The cookie of the socket that [`TcpTable::find`] finds.
     pub fn cookie(&mut self, local: SocketAddr, remote: SocketAddr) -> io::Result<Option<u64>> {
+        Ok(self.find(local, remote)?.map(|found| found.cookie))
+    }
+
+    /// The socket that a segment from `remote` to `local` would reach: a connection, or else
+    /// a listener.
+    pub fn find(&mut self, local: SocketAddr, remote: SocketAddr) -> io::Result<Option<TcpSocket>> {
         const SOCK_DIAG_BY_FAMILY: u16 = 20;
         const ANY_STATE: [u8; 4] = [0xff; 4];
         const ANY_COOKIE: [u8; 8] = [0xff; 8];
+        // In `struct inet_diag_msg`.
+        const STATE_OFFSET: usize = 1;
         const COOKIE_OFFSET: usize = 44;
+        const QUEUES_OFFSET: usize = 56;
 
         let (family, local_ip) = family_and_bytes(local.ip());
         // `struct inet_diag_req_v2`.
@@ -82,8 +108,18 @@ impl TcpTable {
         ];
         match self.0.ask(SOCK_DIAG_BY_FAMILY, &request) {
             Ok(reply) => {
-                let half = |at| u64::from(u32::from_ne_bytes(field(&reply, COOKIE_OFFSET + at)));
-                Ok(Some(half(4) << 32 | half(0)))
+                let word = |at| u64::from(u32::from_ne_bytes(field(&reply, at)));
+                Ok(Some(TcpSocket {
+                    cookie: word(COOKIE_OFFSET + 4) << 32 | word(COOKIE_OFFSET),
+                    state: match reply[STATE_OFFSET] {
+                        1..=3 | 8 => TcpState::Writable,
+                        6 => TcpState::TimeWait,
+                        10 => TcpState::Listening {
+                            is_full: word(QUEUES_OFFSET) > word(QUEUES_OFFSET + 4),
+                        },
+                        _ => TcpState::Closing,
+                    },
+                }))
             }
             Err(error) if error.raw_os_error() == Some(libc::ENOENT) => Ok(None),
             Err(error) => Err(error),

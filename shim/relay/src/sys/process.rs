@@ -29,13 +29,30 @@ pub fn inherited_control_socket() -> io::Result<Socket> {
 }
 
 /// Undoes what the starting program chose for itself, since others will share the
-/// relay: ignored signals, a saved user to return to, and a pinning to one core.
+/// relay: ignored signals, a saved user to return to, a pinning to one core, and as far
+/// as this user may, its priority and limits.
 pub fn shed_inheritance() -> io::Result<()> {
-    // SAFETY: no handler is installed, and the CPU set is initialised and of the stated size.
+    /// What systemd gives a service as its hard limit.
+    const DESCRIPTORS: u64 = 524_288;
+    raise_limit(libc::RLIMIT_NOFILE, DESCRIPTORS)?;
+    for resource in [
+        libc::RLIMIT_AS,
+        libc::RLIMIT_CPU,
+        libc::RLIMIT_DATA,
+        libc::RLIMIT_FSIZE,
+    ] {
+        raise_limit(resource, libc::RLIM_INFINITY)?;
+    }
+    raise_limit(libc::RLIMIT_NPROC, 0)?;
+    // SAFETY: no handler is installed, zero is a valid priority, and the CPU set is
+    // initialised and of the stated size.
     unsafe {
         for signal in [libc::SIGCHLD, libc::SIGTERM, libc::SIGINT] {
             libc::signal(signal, libc::SIG_DFL);
         }
+        libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
+        libc::setpriority(libc::PRIO_PROCESS, 0, 0);
+        libc::sched_setscheduler(0, libc::SCHED_OTHER, &mem::zeroed());
         let every_cpu = [u8::MAX; size_of::<libc::cpu_set_t>()];
         libc::syscall(
             libc::SYS_sched_setaffinity,
@@ -56,16 +73,30 @@ pub fn set_name(name: &[u8]) {
     unsafe { libc::prctl(libc::PR_SET_NAME, terminated.as_ptr()) };
 }
 
-/// Raises the limit on descriptors as far as allowed, and returns it.
-pub fn raise_descriptor_limit() -> io::Result<u64> {
-    // SAFETY: zero is a valid limit, which outlives both calls.
+/// Raises a soft limit to the hard one, or both to `wanted` if that is higher and this
+/// process may. Returns the soft limit.
+pub fn raise_limit(resource: libc::__rlimit_resource_t, wanted: u64) -> io::Result<u64> {
+    // SAFETY: zero is a valid limit, and each limit outlives its call.
     unsafe {
         let mut limit: libc::rlimit = mem::zeroed();
-        check(libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit))?;
-        let before = mem::replace(&mut limit.rlim_cur, limit.rlim_max);
-        let raised = libc::setrlimit(libc::RLIMIT_NOFILE, &limit) == 0;
-        Ok(if raised { limit.rlim_cur } else { before })
+        check(libc::getrlimit(resource, &mut limit))?;
+        let is_granted = |&both: &u64| {
+            let (rlim_cur, rlim_max) = (both, both);
+            libc::setrlimit(resource, &libc::rlimit { rlim_cur, rlim_max }) == 0
+        };
+        let choices = [wanted.max(limit.rlim_max), limit.rlim_max];
+        Ok(choices
+            .into_iter()
+            .find(is_granted)
+            .unwrap_or(limit.rlim_cur))
     }
+}
+
+/// Whether there is a process with this ID, whoever its user.
+pub fn exists(pid: u32) -> bool {
+    // SAFETY: kill takes no pointer, and signal 0 is not sent.
+    let result = check(unsafe { libc::kill(pid as _, 0) });
+    pid != 0 && !result.is_err_and(|error| error.raw_os_error() == Some(libc::ESRCH))
 }
 
 /// A file that lives in memory and has no name.

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::{io, mem};
 
-use socket2::Socket;
+use socket2::{SockAddr, SockAddrStorage, Socket};
 use uno_control::sys::{check, set_option};
 
 /// Sets an option that IPv4 and IPv6 each have under a name of their own.
@@ -19,6 +19,11 @@ pub fn set_ip_option(
         SocketAddr::V4(_) => set_option(socket, libc::IPPROTO_IP, v4, value),
         SocketAddr::V6(_) => set_option(socket, libc::IPPROTO_IPV6, v6, value),
     }
+}
+
+pub fn set_ttl(socket: &Socket, family: SocketAddr, ttl: u8) -> io::Result<()> {
+    let names = [libc::IP_TTL, libc::IPV6_UNICAST_HOPS];
+    set_ip_option(socket, family, names, ttl.into())
 }
 
 /// Bytes written to a TCP socket that have not left it.
@@ -68,46 +73,55 @@ pub fn steer(socket: &Socket, offset: u32, members: u32) -> io::Result<()> {
     check(unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, name, value, len) }).map(drop)
 }
 
-/// Takes one error off a UDP socket's queue, and copies the start of the datagram
-/// that caused it to `quoted`. Returns that start if the error says that the port
-/// is closed or filtered, and nothing of it otherwise.
-pub fn take_icmp_error<'a>(socket: &Socket, quoted: &'a mut [u8]) -> io::Result<&'a [u8]> {
+/// An error that an earlier datagram has caused.
+pub struct DatagramError<'a> {
+    pub errno: c_int,
+    /// ICMP says that the port is closed or filtered.
+    pub is_refusal: bool,
+    /// The datagram's destination, and as much of its start as was quoted.
+    pub to: Option<SocketAddr>,
+    pub quoted: &'a [u8],
+}
+
+/// Takes one error off a UDP socket's queue, with `quoted` as room for the datagram's start.
+pub fn take_error<'a>(socket: &Socket, quoted: &'a mut [u8]) -> io::Result<DatagramError<'a>> {
     let mut part = libc::iovec {
         iov_base: quoted.as_mut_ptr().cast(),
         iov_len: quoted.len(),
     };
     // Room for the error, the offender's address and the options of a normal receive.
     let mut control = [0_u64; 32];
+    let mut name = SockAddrStorage::zeroed();
     // SAFETY: zero is a valid header. It points at buffers that outlive the call,
     // and the CMSG macros stay within the part of `control` that the kernel filled.
     // An error's message is whole unless the kernel says that it cut one short.
     unsafe {
         let mut header: libc::msghdr = mem::zeroed();
         (header.msg_iov, header.msg_iovlen) = (&mut part, 1);
+        (header.msg_name, header.msg_namelen) = ((&raw mut name).cast(), name.size_of());
         header.msg_control = control.as_mut_ptr().cast();
         header.msg_controllen = size_of_val(&control) as _;
-        let len = check(libc::recvmsg(
-            socket.as_raw_fd(),
-            &mut header,
-            libc::MSG_ERRQUEUE,
-        ))?;
+        let fd = socket.as_raw_fd();
+        let len = check(libc::recvmsg(fd, &mut header, libc::MSG_ERRQUEUE))?;
+        let mut error: libc::sock_extended_err = mem::zeroed();
         let mut message = libc::CMSG_FIRSTHDR(&header);
         while let Some(found) = message.as_ref() {
             if let (libc::IPPROTO_IP, libc::IP_RECVERR) | (libc::IPPROTO_IPV6, libc::IPV6_RECVERR) =
                 (found.cmsg_level, found.cmsg_type)
                 && header.msg_flags & libc::MSG_CTRUNC == 0
-                && is_refusal(
-                    libc::CMSG_DATA(found)
-                        .cast::<libc::sock_extended_err>()
-                        .read_unaligned(),
-                )
             {
-                return Ok(&quoted[..quoted.len().min(len as usize)]);
+                let data = libc::CMSG_DATA(found);
+                error = data.cast::<libc::sock_extended_err>().read_unaligned();
             }
             message = libc::CMSG_NXTHDR(&header, message);
         }
+        Ok(DatagramError {
+            errno: error.ee_errno as c_int,
+            is_refusal: is_refusal(error),
+            to: SockAddr::new(name, header.msg_namelen).as_socket(),
+            quoted: &quoted[..quoted.len().min(len as usize)],
+        })
     }
-    Ok(&[])
 }
 
 /// "No route" does not count: it may be true of one path only.
@@ -124,8 +138,9 @@ fn is_refusal(error: libc::sock_extended_err) -> bool {
 /// The speed of the device with this index, if its driver knows one.
 pub fn device_speed_mbps(socket: &Socket, index: u32) -> Option<u32> {
     const ETHTOOL_GSET: u32 = 1;
-    /// What veth and tun, which have no link modes, always say.
+    /// What veth and tun, which have no link modes, say unless they are told otherwise.
     const PLACEHOLDER_MBPS: u32 = 10_000;
+    const TUN_BEFORE_LINUX_6_2_MBPS: u32 = 10;
     // `struct ethtool_cmd` as words: the link modes are word 1, and the speed's
     // halves lead words 3 and 7.
     let mut command = [0_u32; 11];
@@ -148,7 +163,7 @@ pub fn device_speed_mbps(socket: &Socket, index: u32) -> Option<u32> {
         u32::from(u16::from_ne_bytes([first, second]))
     };
     match (half(command[7]) << 16 | half(command[3]), command[1]) {
-        (0 | u32::MAX, _) | (PLACEHOLDER_MBPS, 0) => None,
+        (0 | u32::MAX, _) | (PLACEHOLDER_MBPS | TUN_BEFORE_LINUX_6_2_MBPS, 0) => None,
         (speed, _) => Some(speed),
     }
 }

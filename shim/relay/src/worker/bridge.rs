@@ -5,20 +5,21 @@
 
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use mio::event::Event;
 use socket2::Socket;
 use uno_control::sys::set_option;
 
-use super::caller::Call;
+use super::caller::{CALLER_CHECK_INTERVAL, Call};
+use super::context::Context;
 use super::stream::{Grace, Input, Stream};
-use super::{Context, Next, Source, TURN_BYTES};
+use super::token::Source;
+use super::turn::{Next, TURN_BYTES};
 use crate::host::{start_connect, tcp_socket};
-use crate::shared::{Slot, lock};
+use crate::shared::Slot;
+use crate::sync::lock;
 
-/// A silent peer keeps TCP trying for minutes, long after most callers have left.
-const CALLER_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// From linux/in.h, since Linux 6.3.
 const IP_LOCAL_PORT_RANGE: i32 = 51;
 
@@ -44,11 +45,15 @@ impl Bridge {
                 grace: None,
             }),
             Err(error) => {
-                call.caller
-                    .fail(cx, error.raw_os_error().unwrap_or(libc::EIO));
+                call.fail(cx, error.raw_os_error().unwrap_or(libc::EIO));
                 None
             }
         }
+    }
+
+    /// The streams to the program and to the peer, once both are connected.
+    pub fn streams(&self) -> Option<[&Stream; 2]> {
+        Some([&self.near.as_ref()?.0, &self.far])
     }
 
     pub fn on_event(&mut self, source: Source, event: &Event) {
@@ -89,14 +94,14 @@ impl Bridge {
         if is_flushed && failed.input() != Input::Open {
             return Next::Done;
         }
-        let patience = if failed.failed_after_fin() {
+        let limit = if failed.failed_after_fin() {
             Grace::LONG
         } else {
             Grace::SHORT
         };
         let grace = self.grace.get_or_insert(Grace::new(now));
         grace
-            .extend(now, progress, patience)
+            .extend(now, progress, limit)
             .map_or(Next::Done, |at| Next::Sleep(Some(at)))
     }
 
@@ -104,10 +109,10 @@ impl Bridge {
         let failure = self.far.error().filter(|_| !self.far.is_connected());
         if let None | Some(libc::ECONNREFUSED) = failure {
             let until = now.checked_add(call.profile.fallback_memory);
-            lock(&cx.shared.ledger).on_plain_answer(call.remote, failure.is_none(), until);
+            lock(&cx.shared.history).on_plain_answer(call.remote, failure.is_none(), until);
         }
         match failure {
-            Some(errno) => call.caller.fail(cx, errno),
+            Some(errno) => call.fail(cx, errno),
             None => {
                 self.near = call
                     .caller

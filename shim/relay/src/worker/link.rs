@@ -5,20 +5,19 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use quinn_udp::EcnCodepoint;
-use uno_control::FallbackReason;
-use uno_proto::{Connection, Error, Event, Reason, Transmit};
+use uno_proto::{Connection, Event, Reason, Transmit};
 
 use super::caller::Call;
+use super::context::Context;
+use super::goodput::Goodput;
 use super::pump::Pump;
-use super::report::Goodput;
-use super::{Context, Next, TURN_BYTES};
+use super::turn::{Next, TURN_BYTES};
+use crate::error::Context as _;
 use crate::profile;
-use crate::shared::lock;
+use crate::sync::lock;
 
 /// How often a connection's timers run while its socket is full.
 const BLOCKED_RETRY: Duration = Duration::from_millis(1);
-/// A host that is refusing calls is given this part of the connect timeout to answer one.
-const REFUSER_PATIENCE_PART: u32 = 16;
 
 /// The sockets that a connection's datagrams leave by.
 pub enum Outlet {
@@ -46,17 +45,25 @@ pub struct Link {
 
 impl Link {
     /// Starts a handshake.
-    pub fn call(call: Box<Call>, cx: &mut Context, now: Instant) -> Result<Self, Box<Call>> {
+    pub fn call(
+        call: Box<Call>,
+        cx: &mut Context,
+        now: Instant,
+    ) -> Result<Self, (Box<Call>, io::Error)> {
         let config = profile::config(&call.profile, &cx.shared, 1);
         let (route, greeting) = (
             call.path.route(&call.profile),
             call.local.port().to_be_bytes(),
         );
-        let Ok(connection) = Connection::connect(config, now, call.remote, route, &greeting) else {
-            return Err(call);
-        };
-        let Ok(ports) = lease_ports(cx, call.local.ip(), connection.subflows()) else {
-            return Err(call);
+        let started = Connection::connect(config, now, call.remote, route, &greeting)
+            .map_err(io::Error::other)
+            .and_then(|connection| {
+                let ports = acquire_ports(cx, call.local.ip(), connection.subflows());
+                Ok((connection, ports.context("cannot open a UDP port")?))
+            });
+        let (connection, ports) = match started {
+            Ok(started) => started,
+            Err(error) => return Err((call, error)),
         };
         Ok(Self {
             connection: Box::new(connection),
@@ -75,28 +82,22 @@ impl Link {
     pub fn run(&mut self, cx: &mut Context, task: usize, now: Instant) -> Next {
         if self.connection.poll_timeout().is_some_and(|at| at <= now) {
             self.connection.handle_timeout(now);
-            let waited = self.goodput.age(now);
-            let is_refused = |call: &mut Box<Call>| is_silently_refused(call, cx, now, waited);
             if !self.connection.is_established()
-                && let Some(call) = self.call.take_if(is_refused)
+                && let Some(call) = self.call.take_if(|call| call.is_overdue(cx, now))
             {
-                return Next::FallBack(call, FallbackReason::Unreachable);
+                return Next::HandshakeFailed(call, None);
             }
         }
         while let Some(event) = self.connection.poll_event() {
             match (event, &mut self.outlet) {
                 (Event::Connected, _) => self.on_connected(cx, task, now),
                 (Event::MoveSubflow(subflow), Outlet::Subflows(ports)) => {
-                    cx.sockets.relet(ports, subflow, &cx.registry);
+                    cx.sockets.move_subflow(ports, subflow, &cx.registry);
                     cx.ports_released = true;
                 }
                 (Event::Failed(error), _) => {
                     if let Some(call) = self.call.take() {
-                        if error == Error::Unreachable {
-                            let (host, took) = (call.remote.ip(), self.goodput.age(now));
-                            lock(&cx.shared.ledger).on_icmp_refusal(host, now, took);
-                        }
-                        return Next::FallBack(call, profile::fallback_reason(error));
+                        return Next::HandshakeFailed(call, Some(error));
                     }
                 }
                 (Event::MoveSubflow(_) | Event::Closed, _) => {}
@@ -137,11 +138,19 @@ impl Link {
 
     fn on_connected(&mut self, cx: &mut Context, task: usize, now: Instant) {
         let Some(call) = self.call.take() else { return };
-        lock(&cx.shared.ledger).on_handshake_succeeded(self.remote);
+        lock(&cx.shared.history).on_handshake_succeeded(self.remote);
+        tracing::debug!(id = %self.connection.id(), local = %self.local, remote = %self.remote, "connected");
         cx.totals.connected += 1;
         match call.caller.open(cx, task) {
             Ok(stream) => self.pump = Some(Pump::new(stream, call.slot)),
-            Err(_) => self.connection.reset(now, Reason::Aborted),
+            Err(error) => {
+                // That kind means that the program has closed its socket.
+                if error.kind() != io::ErrorKind::ConnectionAborted {
+                    let why = format_args!("cannot complete the program's connect: {error}");
+                    lock(&cx.shared.history).record_failure(self.remote, why);
+                }
+                self.connection.reset(now, Reason::Aborted);
+            }
         }
     }
 
@@ -190,15 +199,15 @@ impl Link {
         let Some(key) = self.socket(cx, transmit.subflow) else {
             return true;
         };
-        let udp = &mut cx.sockets.all[key];
+        let is_wildcard = cx.sockets.all[key].address.ip().is_unspecified();
         let datagrams = quinn_udp::Transmit {
             destination: transmit.to,
             ecn: transmit.ect.then_some(EcnCodepoint::Ect0),
             contents: &cx.buffer[..transmit.len],
             segment_size: Some(transmit.segment_len),
-            src_ip: udp.address.ip().is_unspecified().then_some(self.local.ip()),
+            src_ip: is_wildcard.then_some(self.local.ip()),
         };
-        if udp.send(&datagrams) {
+        if cx.sockets.send(key, &datagrams) {
             return true;
         }
         cx.sockets.wait_for_room(key, task, &cx.registry);
@@ -206,17 +215,10 @@ impl Link {
     }
 }
 
-/// Whether the peer would have refused by now, had it not used up its ICMP errors.
-fn is_silently_refused(call: &Call, cx: &Context, now: Instant, waited: Duration) -> bool {
-    let patience = call.profile.connect_timeout / REFUSER_PATIENCE_PART;
-    let usual = lock(&cx.shared.ledger).refusal_time(call.remote.ip(), now);
-    call.profile.fallback && usual.is_some_and(|usual| waited >= usual + patience)
-}
-
-fn lease_ports(cx: &mut Context, source: IpAddr, count: usize) -> io::Result<Vec<usize>> {
+fn acquire_ports(cx: &mut Context, source: IpAddr, count: usize) -> io::Result<Vec<usize>> {
     let mut ports = Vec::with_capacity(count);
     while ports.len() < count {
-        match cx.sockets.lease(source, &ports, &cx.registry) {
+        match cx.sockets.acquire(source, &ports, &cx.registry) {
             Ok(port) => ports.push(port),
             Err(error) => {
                 cx.release_ports(&ports);
@@ -225,16 +227,4 @@ fn lease_ports(cx: &mut Context, source: IpAddr, count: usize) -> io::Result<Vec
         }
     }
     Ok(ports)
-}
-
-/// Ends a call that UnoRC cannot carry, unless the relay should make it by TCP.
-pub fn fall_back(call: Box<Call>, reason: FallbackReason, cx: &mut Context) -> Option<Box<Call>> {
-    let refusal = profile::refusal(&call.profile, reason);
-    lock(&cx.shared.ledger).record(call.remote, reason, refusal.is_some());
-    match refusal {
-        Some(errno) => call.caller.fail(cx, errno),
-        None if call.caller.hand_back(cx) || !call.caller.is_waiting(cx) => {}
-        None => return Some(call),
-    }
-    None
 }

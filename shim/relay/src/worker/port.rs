@@ -2,55 +2,30 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
 use socket2::Socket;
-use uno_control::sys::set_option;
-use uno_control::{Profile, RELAYED_TTL};
-use uno_proto::{Connection, ConnectionId, Incoming, Listener, Reason};
+use uno_proto::{Connection, Incoming, Listener, Reason};
 
+use super::context::{Context, Port, Service, Target};
+use super::goodput::Goodput;
 use super::link::{Link, Outlet};
 use super::pump::Pump;
-use super::receive::Envelope;
-use super::report::Goodput;
 use super::stream::Stream;
-use super::{Context, Source, Task, Worker, udp};
-use crate::host::{local_address, start_connect, tcp_socket};
+use super::tasks::{Task, Worker};
+use super::token::Source;
+use super::udp::{self, Envelope};
+use crate::error::Context as _;
 use crate::profile;
-use crate::shared::lock;
-use crate::sys::socket::set_ip_option;
+use crate::servers::{self, Servers};
+use crate::shared::LocalLeg;
+use crate::sync::lock;
 
 /// Some servers trust callers from below this port, which only root can bind. Any
 /// user can write such a port into a greeting, so that claim is not passed on.
 const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
-
-/// What stands behind a port.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Service {
-    pub profile: Profile,
-    pub target: Target,
-}
-
-#[derive(Clone, PartialEq, Eq)]
-pub enum Target {
-    /// The shimmed listeners with these cookies, and nothing else that has the port.
-    Listeners(Vec<u64>),
-    /// Whatever listens at this address, or else at the one that was called.
-    Exposed(Option<SocketAddr>),
-}
-
-pub struct Port {
-    /// The listening socket, or else those that [`Worker::linger`] opened.
-    pub sockets: Vec<usize>,
-    pub service: Arc<Service>,
-    /// False when the port only sees its connections out.
-    pub is_open: bool,
-    listener: Listener,
-    /// Callers choose their ids, so this keeps the default hasher.
-    pub tasks: HashMap<ConnectionId, usize>,
-}
 
 impl Worker {
     /// Starts or goes on listening at `address`. `socket` replaces the port's sockets.
@@ -60,11 +35,7 @@ impl Worker {
         service: Arc<Service>,
         socket: Option<Socket>,
     ) -> io::Result<()> {
-        let config = profile::config(
-            &service.profile,
-            &self.cx.shared,
-            self.cx.shared.workers.len(),
-        );
+        let config = profile::config(&service.profile, &self.cx.shared, self.workers.len());
         let listener = Listener::new(config, Instant::now()).map_err(io::Error::other)?;
         if let Some(port) = self.cx.ports.get_mut(&address) {
             if port.service.profile != service.profile {
@@ -77,6 +48,7 @@ impl Worker {
                 service,
                 is_open: true,
                 listener,
+                servers: Servers::default(),
                 tasks: HashMap::new(),
             };
             self.cx.ports.insert(address, port);
@@ -152,8 +124,28 @@ impl Worker {
         !subflows.is_empty()
     }
 
+    /// Moves this worker's subflows off the ports that conflict with `address`.
+    pub fn move_subflows_off(&mut self, address: SocketAddr) {
+        let moved = self.cx.sockets.rebind(address, &self.cx.registry);
+        if moved.is_empty() {
+            return;
+        }
+        for task in self.calls.values().copied().collect::<Vec<_>>() {
+            if let Task::Link(Link {
+                connection,
+                outlet: Outlet::Subflows(ports),
+                ..
+            }) = &mut self.tasks[task].task
+                && ports.iter().any(|key| moved.contains(key))
+            {
+                connection.handle_port_change();
+                self.wake(task);
+            }
+        }
+    }
+
     /// Handles a datagram at the port `address` that belongs to no connection.
-    pub(super) fn on_stranger(
+    pub(super) fn on_new_caller(
         &mut self,
         address: SocketAddr,
         envelope: Envelope,
@@ -169,8 +161,8 @@ impl Worker {
         let admit = |from: SocketAddr| {
             let mut is_listening = || match &service.target {
                 Target::Listeners(cookies) => {
-                    let found = cx.tcp_table.cookie(called, SocketAddr::new(called.ip(), 0));
-                    found.is_ok_and(|found| found.is_some_and(|cookie| cookies.contains(&cookie)))
+                    let mut found = servers::listeners_at(&mut cx.tcp_table, called).flatten();
+                    found.any(|listener| cookies.contains(&listener.cookie))
                 }
                 Target::Exposed(_) => true,
             };
@@ -182,11 +174,29 @@ impl Worker {
             } else if cx.shared.is_full() {
                 Err(Reason::Busy)
             } else {
-                let path = cx.host.path(Some(called.ip()), from);
+                // The test is worth its cost only where the caller can fall back.
+                let is_blocked = service.profile.fallback
+                    && matches!(service.target, Target::Listeners(_))
+                    && !port.servers.is_reachable(&mut cx.tcp_table, called);
+                let path = match is_blocked {
+                    true => Err(io::Error::other(format!(
+                        "this host's firewall blocks TCP from the relay to {called}"
+                    ))),
+                    false => cx
+                        .host
+                        .path(Some(called.ip()), from)
+                        .context("no route back to the caller"),
+                };
                 path.map(|path| path.route(&service.profile))
-                    .or(Err(Reason::Busy))
+                    .map_err(|error| {
+                        lock(&cx.shared.history).record_failure(from, error);
+                        Reason::Busy
+                    })
             };
-            cx.totals.refused += u64::from(verdict.is_err());
+            if let Err(reason) = verdict {
+                cx.totals.refused += 1;
+                tracing::debug!(%from, %called, "refused a caller: {reason}");
+            }
             verdict
         };
         match port
@@ -196,34 +206,25 @@ impl Worker {
             Incoming::Nothing => {}
             Incoming::Reply(contents) => {
                 if let Some(&key) = port.sockets.first() {
-                    cx.sockets.all[key].send(&quinn_udp::Transmit {
-                        destination: envelope.from,
-                        ecn: None,
-                        contents,
-                        segment_size: None,
-                        src_ip: Some(called.ip()),
-                    });
+                    cx.sockets.send(
+                        key,
+                        &quinn_udp::Transmit {
+                            destination: envelope.from,
+                            ecn: None,
+                            contents,
+                            segment_size: None,
+                            src_ip: Some(called.ip()),
+                        },
+                    );
                 }
             }
             Incoming::Connection(connection) => {
                 let (task, service) = (self.tasks.vacant_key(), Arc::clone(&port.service));
                 port.tasks.insert(connection.id(), task);
-                let link = accept(cx, task, connection, &service, [address, called], now);
-                self.spawn(Task::Link(link));
+                let (link, leg) = accept(cx, task, connection, &service, [address, called], now);
+                self.spawn(Task::Link(link), leg);
             }
         }
-    }
-}
-
-impl Context {
-    fn add_to_port(&mut self, address: SocketAddr, socket: Socket) -> io::Result<()> {
-        let key = self.sockets.add(socket, &self.registry)?;
-        self.sockets.all[key].port = Some(address);
-        self.note_buffer_size(key);
-        self.ports
-            .entry(address)
-            .and_modify(|port| port.sockets.push(key));
-        Ok(())
     }
 }
 
@@ -235,7 +236,7 @@ fn accept(
     service: &Service,
     [port, called]: [SocketAddr; 2],
     now: Instant,
-) -> Link {
+) -> (Link, Option<Arc<LocalLeg>>) {
     let mut remote = connection.remote();
     let claimed = connection
         .greeting()
@@ -244,60 +245,43 @@ fn accept(
     if let Some(claimed @ FIRST_UNPRIVILEGED_PORT..) = claimed {
         remote.set_port(claimed);
     }
-    let pump = cx.shared.take_slot().ok_or(Reason::Busy).and_then(|slot| {
-        let socket = match service.target {
-            Target::Listeners(_) => connect_to_listener(cx, called, remote),
-            Target::Exposed(target) => connect_from(None, target.unwrap_or(called), |_| Ok(())),
+    tracing::debug!(id = %connection.id(), local = %called, %remote, "accepted");
+    let mut leg = None;
+    let mut open = || {
+        let slot = cx.shared.take_slot();
+        let slot = slot.ok_or_else(|| io::Error::other(Reason::Busy.to_string()))?;
+        let socket = match (&service.target, cx.ports.get_mut(&port)) {
+            (Target::Listeners(cookies), Some(Port { servers, .. })) => {
+                let (socket, local_leg) =
+                    servers.connect(&cx.shared, &mut cx.tcp_table, cookies, [called, remote])?;
+                leg = Some(local_leg);
+                socket
+            }
+            (Target::Listeners(_), None) => return Err(io::ErrorKind::ConnectionRefused.into()),
+            (Target::Exposed(to), _) => servers::connect_exposed(&cx.shared, to.unwrap_or(called))?,
         };
-        let stream =
-            socket.and_then(|socket| Stream::local(socket, &cx.registry, Source::Near.token(task)));
-        stream
-            .map(|stream| Pump::new(stream, slot))
-            .or(Err(Reason::NoListener))
+        let stream = Stream::local(socket, &cx.registry, Source::Near.token(task))?;
+        Ok(Pump::new(stream, slot))
+    };
+    let pump = open().map_err(|error: io::Error| {
+        // A listener that has just closed resets its callers under TCP too.
+        if error.kind() == io::ErrorKind::ConnectionRefused {
+            return connection.reset(now, Reason::NoListener);
+        }
+        lock(&cx.shared.history).record_failure(remote, error);
+        connection.reset(now, Reason::Busy);
     });
     cx.totals.accepted += 1;
-    let pump = pump.map_err(|reason| connection.reset(now, reason)).ok();
-    Link {
+    let link = Link {
         connection,
         outlet: Outlet::Port(port),
         local: called,
         remote,
         keyed: service.profile.key.is_some(),
         call: None,
-        pump,
+        pump: pump.ok(),
         goodput: Goodput::new(now),
         unsent: None,
-    }
-}
-
-/// Connects from the called address to itself, not from loopback: a process without
-/// the shim that inherits the socket should not take the caller for localhost.
-fn connect_to_listener(cx: &Context, called: SocketAddr, remote: SocketAddr) -> io::Result<Socket> {
-    // The program may accept, and ask for the origin, before `connect` has returned.
-    let mut origins = lock(&cx.shared.origins);
-    let socket = connect_from(Some(called.ip()), called, |socket| {
-        let names = [libc::IP_TTL, libc::IPV6_UNICAST_HOPS];
-        set_ip_option(socket, called, names, RELAYED_TTL.into())
-    })?;
-    origins.insert((local_address(&socket)?, called), remote);
-    Ok(socket)
-}
-
-fn connect_from(
-    source: Option<IpAddr>,
-    to: SocketAddr,
-    prepare: impl FnOnce(&Socket) -> io::Result<()>,
-) -> io::Result<Socket> {
-    let socket = tcp_socket(to)?;
-    prepare(&socket)?;
-    if let Some(source) = source {
-        set_option(&socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)?;
-        socket.bind(&SocketAddr::new(source, 0).into())?;
-    }
-    start_connect(&socket, to)?;
-    // With nobody listening, an ephemeral port can meet itself.
-    if local_address(&socket)? == to {
-        return Err(io::ErrorKind::ConnectionRefused.into());
-    }
-    Ok(socket)
+    };
+    (link, leg)
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use uno_proto::{Connection, Error, ReadState, Reason};
 
 use super::stream::{Grace, Input, Stream};
-use super::{Next, TURN_BYTES};
+use super::turn::{Next, TURN_BYTES};
 use crate::shared::Slot;
 
 /// An aborting program's last bytes get this many round trips to arrive.

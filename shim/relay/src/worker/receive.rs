@@ -1,5 +1,6 @@
 //! Takes datagrams and ICMP errors off the UDP sockets, and finds their connections.
 
+use std::collections::HashMap;
 use std::io::{ErrorKind, IoSliceMut};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant, SystemTime};
@@ -7,8 +8,12 @@ use std::time::{Duration, Instant, SystemTime};
 use quinn_udp::{EcnCodepoint, RecvMeta};
 use uno_proto::{Connection, ConnectionId, Ecn, connection_id};
 
-use super::{Task, Worker};
-use crate::sys::socket::take_icmp_error;
+use super::link::Outlet;
+use super::tasks::{Task, Worker};
+use super::turn::TURN_BYTES;
+use super::udp::Envelope;
+use crate::host::path_mtu;
+use crate::sys::socket::take_error;
 
 /// Buffers for one `recvmmsg`. Each holds what the kernel has coalesced, or one datagram.
 const BATCH: usize = quinn_udp::BATCH_SIZE;
@@ -31,16 +36,6 @@ fn owner(id: ConnectionId, workers: usize) -> usize {
 /// Untouched pages of it cost nothing.
 pub fn buffers() -> Vec<u8> {
     vec![0; BATCH * BUFFER_LEN]
-}
-
-/// What the IP and UDP headers said of a datagram.
-#[derive(Clone, Copy)]
-pub struct Envelope {
-    pub from: SocketAddr,
-    pub to: IpAddr,
-    pub ecn: Ecn,
-    /// When it reached this host.
-    pub arrived: Instant,
 }
 
 /// Converts the kernel's timestamp, which is on the wall clock. `now` is the time on both clocks.
@@ -101,7 +96,7 @@ impl Worker {
             if count < BATCH {
                 return false;
             }
-            if bytes >= super::TURN_BYTES {
+            if bytes >= TURN_BYTES {
                 break;
             }
         }
@@ -120,19 +115,19 @@ impl Worker {
         let Some(id) = connection_id(datagram).filter(|_| envelope.from.port() != 0) else {
             return;
         };
-        if let Some(connection) = self.wake_connection(port, id) {
+        if let Some((connection, _)) = self.wake_connection(port, id) {
             let Envelope {
                 from, ecn, arrived, ..
             } = envelope;
             return connection.handle_timestamped_datagram(now, arrived, from, ecn, datagram);
         }
         let Some(address) = port else { return };
-        match owner(id, self.cx.shared.workers.len()) {
-            owner if owner == self.index => self.on_stranger(address, envelope, datagram, now),
+        match owner(id, self.workers.len()) {
+            owner if owner == self.index => self.on_new_caller(address, envelope, datagram, now),
             // Receive offload may join datagrams of two connections that share a port.
             owner => {
                 let mut datagram = datagram.to_vec();
-                self.cx.shared.workers[owner].offer(move |worker| {
+                self.workers[owner].offer(move |worker| {
                     worker.on_datagram(port, envelope, &mut datagram, Instant::now());
                 });
             }
@@ -142,36 +137,88 @@ impl Worker {
     pub(super) fn receive_errors(&mut self, key: usize) {
         let mut buffer = [0; 16];
         while let Some(udp) = self.cx.sockets.all.get(key)
-            && let Ok(quoted) = take_icmp_error(&udp.socket, &mut buffer)
+            && let Ok(error) = take_error(&udp.socket, &mut buffer)
         {
-            let (port, Some(id)) = (udp.port, connection_id(quoted)) else {
+            let (port, errno, is_refusal) = (udp.port, error.errno, error.is_refusal);
+            if let (libc::EMSGSIZE, Some(to)) = (errno, error.to) {
+                self.on_too_big(to.ip(), port.is_some());
+                continue;
+            }
+            let Some(id) = connection_id(error.quoted) else {
                 continue;
             };
-            let tell = move |worker: &mut Self| {
-                if let Some(connection) = worker.wake_connection(port, id) {
-                    connection.handle_unreachable(Instant::now());
+            let tell = move |worker: &mut Self| match worker.wake_connection(port, id) {
+                // As in TCP, it is a soft error: a firewall may reject all for a moment.
+                Some((connection, icmp_error)) if connection.is_established() => {
+                    *icmp_error = Some(errno)
                 }
+                Some((connection, _)) if is_refusal => {
+                    connection.handle_unreachable(Instant::now())
+                }
+                _ => {}
             };
-            match port.map(|_| owner(id, self.cx.shared.workers.len())) {
-                Some(owner) if owner != self.index => self.cx.shared.workers[owner].offer(tell),
+            match port.map(|_| owner(id, self.workers.len())) {
+                Some(owner) if owner != self.index => self.workers[owner].offer(tell),
                 _ => tell(self),
             }
         }
     }
 
+    /// An error for a listening port reaches any one of the workers.
+    fn on_too_big(&mut self, peer: IpAddr, is_listening_port: bool) {
+        if self.cx.sockets.too_big_for.insert(peer) && is_listening_port {
+            for worker in self.workers.iter() {
+                worker.offer(move |worker| worker.on_too_big(peer, false));
+            }
+        }
+    }
+
+    /// Gives the kernel's path MTU to each connection whose peer a datagram was too big for.
+    pub(super) fn follow_path_mtus(&mut self, now: Instant) {
+        let peers = std::mem::take(&mut self.cx.sockets.too_big_for);
+        let (mut mtus, mut changed) = (HashMap::new(), Vec::new());
+        for (task, entry) in &mut self.tasks {
+            let Task::Link(link) = &mut entry.task else {
+                continue;
+            };
+            let (source, peer) = (link.local.ip(), link.remote.ip());
+            if !peers.contains(&peer) {
+                continue;
+            }
+            let look_up = || path_mtu(source, link.remote).ok();
+            let Some(mtu) = *mtus.entry((source, peer)).or_insert_with(look_up) else {
+                continue;
+            };
+            link.connection.handle_path_mtu(now, mtu);
+            changed.push(task);
+            // A call that can fall back does so, as TCP is the better fit for such a path.
+            if let (Some(call), Outlet::Subflows(ports)) = (&link.call, &link.outlet)
+                && !call.profile.fallback
+            {
+                ports
+                    .iter()
+                    .for_each(|&key| self.cx.sockets.all[key].fragments_hellos = true);
+            }
+        }
+        tracing::debug!(?mtus, "a datagram was too big for its path");
+        changed.into_iter().for_each(|task| self.wake(task));
+    }
+
+    /// The connection, and where its latest ICMP error is noted.
     fn wake_connection(
         &mut self,
         port: Option<SocketAddr>,
         id: ConnectionId,
-    ) -> Option<&mut Connection> {
+    ) -> Option<(&mut Connection, &mut Option<i32>)> {
         let task = *match port {
             Some(address) => self.cx.ports.get(&address)?.tasks.get(&id),
             None => self.calls.get(&id),
         }?;
         self.wake(task);
-        match &mut self.tasks[task].task {
-            Task::Link(link) => Some(&mut link.connection),
-            Task::Bridge(_) => None,
+        let entry = &mut self.tasks[task];
+        match &mut entry.task {
+            Task::Link(link) => Some((&mut link.connection, &mut entry.icmp_error)),
+            Task::PortCheck(_) | Task::Bridge(_) => None,
         }
     }
 }

@@ -1,76 +1,16 @@
 //! A worker's part of the status.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use uno_control::{ConnectionStatus, Counters, Direction, SubflowStatus, Totals};
-use uno_proto::{Connection, Stats};
+use uno_control::{
+    ConnectionDetails, ConnectionStatus, Counters, Direction, SubflowStatus, Totals,
+};
+use uno_proto::{Cipher, Stats};
 
 use super::link::{Link, Outlet};
+use super::tasks::{Task, Worker};
 use super::udp::Sockets;
-use super::{Task, Worker};
-use crate::ledger::millis;
-
-const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy)]
-struct Sample {
-    at: Instant,
-    /// Sent and received.
-    bytes: [u64; 2],
-}
-
-/// Recent goodput. It samples as the connection works, and needs no timer.
-pub struct Goodput {
-    started: Instant,
-    older: Sample,
-    newer: Sample,
-}
-
-impl Goodput {
-    pub fn new(now: Instant) -> Self {
-        let first = Sample {
-            at: now,
-            bytes: [0; 2],
-        };
-        Self {
-            started: now,
-            older: first,
-            newer: first,
-        }
-    }
-
-    /// The time since the connection began.
-    pub fn age(&self, now: Instant) -> Duration {
-        now - self.started
-    }
-
-    pub fn sample(&mut self, connection: &Connection, now: Instant) {
-        if now >= self.newer.at + SAMPLE_INTERVAL {
-            let stats = connection.stats();
-            let bytes = [stats.bytes_sent, stats.bytes_received];
-            let sample = Sample { at: now, bytes };
-            self.older = if self.was_idle(now) {
-                sample
-            } else {
-                self.newer
-            };
-            self.newer = sample;
-        }
-    }
-
-    fn was_idle(&self, now: Instant) -> bool {
-        now > self.newer.at + 2 * SAMPLE_INTERVAL
-    }
-
-    fn bits_per_second(&self, stats: &Stats, now: Instant) -> [u64; 2] {
-        let seconds = (now - self.older.at).as_secs_f64();
-        if self.was_idle(now) || seconds == 0.0 {
-            return [0; 2];
-        }
-        let bytes = [stats.bytes_sent, stats.bytes_received];
-        [0, 1].map(|way| (8.0 * (bytes[way] - self.older.bytes[way]) as f64 / seconds) as u64)
-    }
-}
+use crate::history::millis;
 
 fn counters(stats: &Stats) -> Counters {
     Counters {
@@ -99,11 +39,28 @@ impl Link {
     pub fn count_in(&self, totals: &mut Totals) {
         if self.connection.is_established() {
             totals.counters += counters(&self.connection.stats());
-            totals.failed += u64::from(self.connection.error().is_some());
         }
     }
 
-    fn status(&self, sockets: &Sockets, now: Instant) -> ConnectionStatus {
+    /// Logs the figures that tell why a connection was slow.
+    pub fn log_end(&self) {
+        if tracing::enabled!(tracing::Level::DEBUG) && self.connection.is_established() {
+            let (stats, error) = (self.connection.stats(), self.connection.error());
+            tracing::debug!(
+                id = %self.connection.id(),
+                remote = %self.remote,
+                age_ms = millis(self.goodput.age(Instant::now())),
+                rtt_us = stats.rtt_us,
+                mtu = stats.mtu,
+                window_bytes = stats.window_bytes,
+                counters = ?counters(&stats),
+                "{}",
+                error.map_or("closed".to_owned(), |error| error.to_string()),
+            );
+        }
+    }
+
+    fn status(&self, sockets: &Sockets, now: Instant) -> (ConnectionStatus, ConnectionDetails) {
         let stats = self.connection.stats();
         let [send_bits_per_second, receive_bits_per_second] =
             self.goodput.bits_per_second(&stats, now);
@@ -128,7 +85,7 @@ impl Link {
                     .min(1.0),
                 reroutes: subflow.reroutes,
             });
-        ConnectionStatus {
+        let status = ConnectionStatus {
             id: self.connection.id().to_string(),
             direction,
             local: self.local,
@@ -144,13 +101,23 @@ impl Link {
             buffered_bytes: stats.buffered_bytes,
             counters: counters(&stats),
             subflows: subflows.collect(),
-        }
+        };
+        let cipher = match stats.cipher {
+            Cipher::AesGcm => "aes-128-gcm",
+            Cipher::Aegis => "aegis-128x4",
+        };
+        (
+            status,
+            ConnectionDetails {
+                cipher: cipher.to_owned(),
+            },
+        )
     }
 }
 
 impl Worker {
     /// The totals so far, and the connections that still have a program or its data.
-    pub fn report(&self) -> (Totals, Vec<ConnectionStatus>) {
+    pub fn report(&self) -> (Totals, Vec<(ConnectionStatus, ConnectionDetails)>) {
         let (mut totals, mut connections, now) = (self.cx.totals, Vec::new(), Instant::now());
         for (_, entry) in &self.tasks {
             if let Task::Link(link) = &entry.task {

@@ -28,7 +28,7 @@ pub enum Input {
 }
 
 /// Dropping it resets the connection unless both directions ended cleanly, and so
-/// does the relay's death: a cut stream never looks like an end of file.
+/// does the relay's death before the FIN: a cut stream never looks like an end of file.
 pub struct Stream {
     socket: Socket,
     input: Input,
@@ -122,6 +122,11 @@ impl Stream {
         self.writable && self.error.is_none()
     }
 
+    /// Whether the outgoing direction has ended cleanly.
+    pub fn is_finished(&self) -> bool {
+        self.finished
+    }
+
     /// Whether both directions have ended cleanly.
     pub fn is_closed(&self) -> bool {
         self.finished && self.input == Input::Ended
@@ -194,6 +199,8 @@ impl Stream {
         if self.connected && !self.finished && self.error.is_none() {
             // If this fails, an event is on its way with the reason.
             self.finished = self.socket.shutdown(Shutdown::Write).is_ok();
+            // The stream is whole, so should the relay end now, the kernel delivers what is left.
+            let _ = self.socket.set_linger(None);
         }
     }
 
@@ -206,9 +213,8 @@ impl Stream {
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        if self.is_closed() {
-            // The kernel delivers what is left.
-            let _ = self.socket.set_linger(None);
+        if !self.is_closed() {
+            let _ = self.socket.set_linger(Some(Duration::ZERO));
         }
     }
 }

@@ -4,25 +4,25 @@
 //! connection id tells their datagrams apart, so that a connection costs one
 //! descriptor and not eleven.
 
+use std::collections::HashSet;
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use mio::{Interest, Registry};
+use mio::{Interest, Registry, Token};
 use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
 use slab::Slab;
 use socket2::{Domain, Socket, Type};
 use uno_control::sys::set_option;
+use uno_proto::Ecn;
 
-use super::Source;
-use crate::host::local_address;
+use super::token::Source;
+use crate::host::{local_address, overlap};
 use crate::sys;
 
-/// New connections share source ports once there are this many: twice the most
-/// subflows that one may have.
-const SHARED_PORTS: usize = 2 * uno_proto::MAX_SUBFLOWS;
-/// A subflow that moves gets a port of its own, until there are this many.
-pub const MAX_PORTS: usize = 2 * SHARED_PORTS;
+/// A subflow that moves gets a port of its own, until there are this many. New connections
+/// share ports once there are half as many: twice the most subflows that one may have.
+pub const MAX_PORTS: usize = 4 * uno_proto::MAX_SUBFLOWS;
 /// An unused port still receives stragglers, and saves the next connection its setup.
 pub const PORT_LINGER: Duration = Duration::from_secs(5);
 /// Holds 10 ms at 10 Gb/s, for when the worker loses its core. It is a ceiling, not
@@ -49,13 +49,34 @@ pub fn socket(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
+fn ephemeral_socket(source: IpAddr) -> io::Result<Socket> {
+    let address = SocketAddr::new(source, 0);
+    let socket = socket(address)?;
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+/// What the IP and UDP headers said of a datagram.
+#[derive(Clone, Copy)]
+pub struct Envelope {
+    pub from: SocketAddr,
+    pub to: IpAddr,
+    pub ecn: Ecn,
+    /// When it reached this host.
+    pub arrived: Instant,
+}
+
 pub struct Udp {
     pub socket: Socket,
     state: UdpSocketState,
     pub address: SocketAddr,
-    /// The listening port that it serves. A caller's socket has a lease instead.
+    /// The listening port that it serves. A caller's socket has a `usage` instead.
     pub port: Option<SocketAddr>,
-    lease: Option<Lease>,
+    usage: Option<Usage>,
+    /// False once a route has refused a segmented send, as one under IPsec does before Linux 6.11.
+    can_segment: bool,
+    /// Whether a hello may be fragmented, for a path below 1280 and a call that cannot fall back.
+    pub fragments_hellos: bool,
     /// The tasks that wait for room to send.
     waiting: Vec<usize>,
     /// Since when it has had more datagrams than each of its turns could read.
@@ -63,11 +84,11 @@ pub struct Udp {
 }
 
 /// The use of a caller's port.
-struct Lease {
+struct Usage {
     subflows: usize,
     last_used: Instant,
     /// A subflow has moved away from it, so it is not handed out again.
-    is_suspect: bool,
+    is_retired: bool,
 }
 
 impl Udp {
@@ -79,46 +100,123 @@ impl Udp {
     }
 
     pub fn max_segments(&self) -> usize {
-        self.state.max_gso_segments()
+        if self.can_segment {
+            self.state.max_gso_segments()
+        } else {
+            1
+        }
     }
 
     pub fn receive(&self, to: &mut [IoSliceMut<'_>], meta: &mut [RecvMeta]) -> io::Result<usize> {
         self.state.recv((&self.socket).into(), to, meta)
     }
 
-    /// False if there is no room. Any other failure is a loss like one on the wire.
-    pub fn send(&mut self, transmit: &Transmit<'_>) -> bool {
-        // An ICMP error for an earlier datagram fails the next call, whoever it is for.
-        for _ in 0..2 {
-            let Err(error) = self.state.try_send((&self.socket).into(), transmit) else {
-                break;
+    fn rebind(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+        let socket = ephemeral_socket(self.address.ip())?;
+        // Tasks may be waiting for room. The first event ends that interest.
+        sys::watch(
+            registry,
+            &socket,
+            token,
+            Interest::READABLE | Interest::WRITABLE,
+        )?;
+        (self.state, self.address) = (Self::configure(&socket)?, local_address(&socket)?);
+        self.socket = socket;
+        Ok(())
+    }
+
+    fn send(&mut self, transmit: &Transmit<'_>) -> io::Result<()> {
+        let segment_len = transmit.segment_size.unwrap_or(usize::MAX);
+        let is_segmented = transmit.contents.len() > segment_len;
+        // Of what a caller sends, only hellos are not ECN-capable.
+        if self.fragments_hellos && transmit.ecn.is_none() && self.address.is_ipv4() {
+            let set = |udp: &Self, mode| {
+                set_option(&udp.socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, mode)
             };
-            match error.raw_os_error() {
-                _ if error.kind() == ErrorKind::WouldBlock => return false,
-                // quinn-udp now takes the kernel for one without offloads or ECN, but
-                // the cause is a route or an address that has gone.
-                Some(libc::EINVAL) => {
-                    if let Ok(state) = Self::configure(&self.socket) {
-                        self.state = state;
-                    }
-                    break;
+            set(self, libc::IP_PMTUDISC_DONT)?;
+            let sent = self.send_once(transmit);
+            return set(self, libc::IP_PMTUDISC_PROBE).and(sent);
+        }
+        if !is_segmented || self.can_segment {
+            match self.send_once(transmit) {
+                Err(error) if is_segmented && error.raw_os_error() == Some(libc::EIO) => {
+                    tracing::info!(port = %self.address, "sending without segmentation offload: {error}");
+                    self.can_segment = false;
                 }
-                Some(libc::ENOBUFS) => break,
-                _ => {}
+                sent => return sent,
             }
         }
-        true
+        // If the socket fills up halfway, the batch is sent again, and the peer drops the repeats.
+        transmit
+            .contents
+            .chunks(segment_len)
+            .try_for_each(|contents| {
+                self.send_once(&Transmit {
+                    contents,
+                    ..*transmit
+                })
+            })
+    }
+
+    fn send_once(&mut self, transmit: &Transmit<'_>) -> io::Result<()> {
+        let mut may_repeat = true;
+        while let Err(error) = self.state.try_send((&self.socket).into(), transmit) {
+            match error.raw_os_error() {
+                // quinn-udp now takes the kernel for one without offloads or ECN, but
+                // the cause lies in one route.
+                Some(libc::EINVAL | libc::EIO) => self.state = Self::configure(&self.socket)?,
+                Some(libc::EAGAIN | libc::ENOBUFS) => {}
+                // An ICMP error for an earlier datagram fails the next call, whoever it is for.
+                _ if std::mem::take(&mut may_repeat) => continue,
+                _ => {}
+            }
+            return Err(error);
+        }
+        Ok(())
     }
 }
 
-#[derive(Default)]
 pub struct Sockets {
     pub all: Slab<Udp>,
     /// The keys of the callers' ports.
     ports: Vec<usize>,
+    max_ports: usize,
+    /// The peers whose path a datagram was lately too big for.
+    pub too_big_for: HashSet<IpAddr>,
 }
 
 impl Sockets {
+    pub fn new(max_ports: usize) -> Self {
+        Self {
+            all: Slab::new(),
+            ports: Vec::new(),
+            max_ports,
+            too_big_for: HashSet::new(),
+        }
+    }
+
+    /// False if there is no room. Any other failure is a loss like one on the wire.
+    pub fn send(&mut self, key: usize, transmit: &Transmit<'_>) -> bool {
+        let Err(error) = self.all[key].send(transmit) else {
+            return true;
+        };
+        // A segmented send that exceeds the device's MTU gives either.
+        if let Some(libc::EMSGSIZE | libc::EINVAL) = error.raw_os_error() {
+            self.too_big_for.insert(transmit.destination.ip());
+        }
+        error.kind() != ErrorKind::WouldBlock
+    }
+
+    /// Gives each caller's port that conflicts with `address` another number. Returns their keys.
+    pub fn rebind(&mut self, address: SocketAddr, registry: &Registry) -> Vec<usize> {
+        let rebind = |&key: &usize| {
+            let udp = &mut self.all[key];
+            let token = Source::Udp.token(key);
+            overlap(udp.address, address) && udp.rebind(registry, token).is_ok()
+        };
+        self.ports.iter().copied().filter(rebind).collect()
+    }
+
     /// Adds a bound socket.
     pub fn add(&mut self, socket: Socket, registry: &Registry) -> io::Result<usize> {
         let (state, address) = (Udp::configure(&socket)?, local_address(&socket)?);
@@ -129,7 +227,9 @@ impl Sockets {
             state,
             address,
             port: None,
-            lease: None,
+            usage: None,
+            can_segment: true,
+            fragments_hellos: false,
             waiting: Vec::new(),
             backlogged_since: None,
         }))
@@ -166,37 +266,37 @@ impl Sockets {
     }
 
     /// A port on `source` for a subflow, other than those in `taken`.
-    pub fn lease(
+    pub fn acquire(
         &mut self,
         source: IpAddr,
         taken: &[usize],
         registry: &Registry,
     ) -> io::Result<usize> {
-        let is_free = |lease: &Lease| lease.subflows == 0 && !lease.is_suspect;
+        let is_free = |usage: &Usage| usage.subflows == 0 && !usage.is_retired;
         let key = match self.pick(source, taken, is_free) {
             Some(key) => key,
-            None => self.open_or_share(source, taken, SHARED_PORTS, registry)?,
+            None => self.open_or_share(source, taken, self.max_ports / 2, registry)?,
         };
-        self.update(key, |lease| lease.subflows += 1);
+        self.update(key, |usage| usage.subflows += 1);
         Ok(key)
     }
 
     /// Gives up `taken[subflow]` for a new port, which is likely to mean a new path.
-    pub fn relet(&mut self, taken: &mut [usize], subflow: usize, registry: &Registry) {
+    pub fn move_subflow(&mut self, taken: &mut [usize], subflow: usize, registry: &Registry) {
         let old = taken[subflow];
         let source = self.all[old].address.ip();
-        if let Ok(new) = self.open_or_share(source, taken, MAX_PORTS, registry) {
-            self.update(new, |lease| lease.subflows += 1);
-            self.update(old, |lease| lease.is_suspect = true);
+        if let Ok(new) = self.open_or_share(source, taken, self.max_ports, registry) {
+            self.update(new, |usage| usage.subflows += 1);
+            self.update(old, |usage| usage.is_retired = true);
             self.release(old);
             taken[subflow] = new;
         }
     }
 
     pub fn release(&mut self, key: usize) {
-        self.update(key, |lease| {
-            lease.subflows -= 1;
-            lease.last_used = Instant::now();
+        self.update(key, |usage| {
+            usage.subflows -= 1;
+            usage.last_used = Instant::now();
         });
     }
 
@@ -204,28 +304,28 @@ impl Sockets {
     pub fn reap(&mut self, now: Instant) -> bool {
         let mut lingering = false;
         self.ports.retain(|&key| {
-            let unused = self.all[key].lease.as_ref().filter(|l| l.subflows == 0);
-            let expired = unused.map(|lease| lease.last_used + PORT_LINGER <= now);
+            let unused = self.all[key].usage.as_ref().filter(|it| it.subflows == 0);
+            let expired = unused.map(|usage| usage.last_used + PORT_LINGER <= now);
             lingering |= expired == Some(false);
             expired != Some(true) || self.all.try_remove(key).is_none()
         });
         lingering
     }
 
-    fn update(&mut self, key: usize, change: impl FnOnce(&mut Lease)) {
-        self.all[key].lease.as_mut().map(change);
+    fn update(&mut self, key: usize, change: impl FnOnce(&mut Usage)) {
+        self.all[key].usage.as_mut().map(change);
     }
 
     fn pick(
         &self,
         source: IpAddr,
         taken: &[usize],
-        fits: impl Fn(&Lease) -> bool,
+        fits: impl Fn(&Usage) -> bool,
     ) -> Option<usize> {
         let fits = |key: &usize| {
             let udp = &self.all[*key];
             udp.address.ip() == source
-                && udp.lease.as_ref().is_some_and(&fits)
+                && udp.usage.as_ref().is_some_and(&fits)
                 && !taken.contains(key)
         };
         let count = self.ports.iter().copied().filter(fits).count();
@@ -253,14 +353,11 @@ impl Sockets {
     }
 
     fn open(&mut self, source: IpAddr, registry: &Registry) -> io::Result<usize> {
-        let address = SocketAddr::new(source, 0);
-        let socket = socket(address)?;
-        socket.bind(&address.into())?;
-        let key = self.add(socket, registry)?;
-        self.all[key].lease = Some(Lease {
+        let key = self.add(ephemeral_socket(source)?, registry)?;
+        self.all[key].usage = Some(Usage {
             subflows: 0,
             last_used: Instant::now(),
-            is_suspect: false,
+            is_retired: false,
         });
         self.ports.push(key);
         Ok(key)

@@ -5,7 +5,6 @@ use std::os::unix::fs::MetadataExt;
 
 use anyhow::Result;
 use uno_config::Settings;
-use uno_control::Status;
 use uno_units::format_size;
 
 use super::Finding;
@@ -52,7 +51,7 @@ pub(super) fn check(settings: &Result<Settings, uno_config::Error>) -> Result<Ve
             findings.extend(udp_buffers());
         }
     }
-    findings.extend(shim::relays()?.into_iter().map(relay));
+    findings.extend(shim::relays().into_iter().map(relay));
     Ok(findings)
 }
 
@@ -123,9 +122,9 @@ fn udp_buffers() -> Option<Finding> {
     ))
 }
 
-fn relay(answer: Result<Status>) -> Finding {
+fn relay(answer: Result<shim::Report>) -> Finding {
     let status = match answer {
-        Ok(status) => status,
+        Ok(report) => report.status,
         Err(error) => {
             return Finding::failure(
                 "shim-relay",

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use uno_config::{Peers, Settings};
-use uno_control::{Client, Starter, Status};
+use uno_control::{Client, Details, Name, Starter, Status};
 
 use crate::{args, sys};
 
@@ -98,18 +98,35 @@ pub fn starter() -> Starter {
     Starter::new(env::current_exe().ok().as_deref())
 }
 
-/// The status of this user's relay, or for root of every user's.
-pub fn relays() -> Result<Vec<Result<Status>>> {
-    let users = if sys::is_root() {
-        uno_control::relay_users().context("cannot look for relays")?
-    } else {
-        vec![uno_control::sys::user()]
+/// What a relay says of itself.
+pub struct Report {
+    pub name: Name,
+    pub status: Status,
+    pub details: Details,
+}
+
+/// The reports of this user's relays, or for root of every user's.
+pub fn relays() -> Vec<Result<Report>> {
+    let own = Name::common(uno_control::sys::user());
+    let is_visible = |name: &Name| match name.user_namespace == own.user_namespace {
+        true => name.uid == own.uid || sys::is_root(),
+        // A rootless container's.
+        false => sys::is_root() && own.user_namespace == 0,
     };
-    let ask = |uid| {
-        let status = Client::find(uid).and_then(|found| found.map(|c| c.status()).transpose());
-        status
-            .with_context(|| format!("the relay of user {uid}"))
-            .transpose()
+    let names = Name::all().unwrap_or_else(|_| Name::candidates(own.uid).into());
+    let ask = |name| {
+        let report =
+            Client::report(name).with_context(|| format!("the relay of user {}", name.uid));
+        let named = |(status, details)| Report {
+            name,
+            status,
+            details,
+        };
+        Some(report.transpose()?.map(named))
     };
-    Ok(users.into_iter().filter_map(ask).collect())
+    names
+        .into_iter()
+        .filter(is_visible)
+        .filter_map(ask)
+        .collect()
 }

@@ -9,7 +9,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use serde::Serialize;
+use serde::{Serialize, Serializer};
+use serde_json::json;
+use uno_control::{Details, Name};
 
 use crate::sys::tcp;
 use crate::{output, phantom, shim};
@@ -80,12 +82,27 @@ struct Connection {
     bytes_retransmitted: u64,
 }
 
-/// One user's relay.
-#[derive(Serialize)]
+/// One relay.
 struct Relay {
+    name: Name,
     connection_count: usize,
-    #[serde(flatten)]
     status: uno_control::Status,
+    details: Details,
+}
+
+/// The status, with each of the details in its place.
+impl Serialize for Relay {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        let mut relay = json!(self.status);
+        relay["name"] = json!(self.name.to_string());
+        relay["connection_count"] = json!(self.connection_count);
+        relay["failures"] = json!(self.details.failures);
+        let connections = relay["connections"].as_array_mut().into_iter().flatten();
+        for (connection, details) in connections.zip(&self.details.connections) {
+            connection["cipher"] = json!(details.cipher);
+        }
+        relay.serialize(to)
+    }
 }
 
 impl From<tcp::Socket> for Connection {
@@ -138,14 +155,20 @@ impl Snapshot {
         connections.dedup_by_key(|connection| (connection.remote, connection.local));
 
         let mut relays = Vec::new();
-        for answer in shim::relays()? {
+        for answer in shim::relays() {
             match answer {
-                Ok(mut status) => {
+                Ok(shim::Report {
+                    name,
+                    mut status,
+                    details,
+                }) => {
                     let connection_count = status.connections.len();
                     status.connections.retain(|_| !summary);
                     relays.push(Relay {
+                        name,
                         connection_count,
                         status,
+                        details,
                     });
                 }
                 Err(error) => output::warn(format!("{error:#}")),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 
 use anyhow::Result;
-use uno_control::ConnectionStatus;
+use uno_control::{ConnectionStatus, Name};
 
 use super::{Connection, Relay, Snapshot};
 use crate::phantom::Queue;
@@ -39,7 +39,7 @@ const RELAY: &[Metric<Relay>] = &[
     ("buffered_bytes", "Memory in stream buffers", |r| r.status.buffered_bytes as f64),
     ("connected_total", "Connections made", |r| r.status.totals.connected as f64),
     ("accepted_total", "Connections accepted", |r| r.status.totals.accepted as f64),
-    ("failed_total", "Connections reset or timed out", |r| r.status.totals.failed as f64),
+    ("failed_total", "Connections that the network or a relay broke", |r| r.status.totals.failed as f64),
     ("refused_total", "Handshakes turned away", |r| r.status.totals.refused as f64),
     ("fallbacks_total", "Sockets left to plain TCP", |r| r.status.totals.fallbacks as f64),
     ("sent_bytes_total", "Stream bytes acknowledged", |r| r.status.totals.counters.bytes_sent as f64),
@@ -92,32 +92,35 @@ pub(super) fn render(snapshot: &Snapshot) -> Result<String> {
         &snapshot.phantom_queues,
         |q| labels(&[("device", &q.device), ("parent", &q.parent)]),
     );
-    families(&mut text, "uno_shim", RELAY, &snapshot.relays, |r| {
-        labels(&[("uid", &r.status.uid)])
-    });
-    let relays = || snapshot.relays.iter().map(|relay| &relay.status);
-    let connections = relays().flat_map(|status| &status.connections);
+    families(&mut text, "uno_shim", RELAY, &snapshot.relays, relay_labels);
+    let connections = (snapshot.relays.iter()).flat_map(|relay| &relay.status.connections);
     families(&mut text, "uno_shim_connection", SHIM, connections, |c| {
         labels(&[("local", &c.local), ("remote", &c.remote), ("id", &c.id)])
     });
 
     // A gauge, since a relay forgets the oldest entries.
     let mut fallbacks = BTreeMap::<String, u64>::new();
-    for status in relays() {
-        for entry in &status.fallbacks {
+    for relay in &snapshot.relays {
+        for entry in &relay.status.fallbacks {
             let reason = serde_json::to_value(entry.reason)?;
             let reason = reason.as_str().unwrap_or_default();
-            let key = labels(&[
-                ("uid", &status.uid),
-                ("reason", &reason),
-                ("refused", &entry.refused),
-            ]);
+            let own = labels(&[("reason", &reason), ("refused", &entry.refused)]);
+            let key = format!("{},{own}", relay_labels(relay));
             *fallbacks.entry(key).or_default() += entry.count;
         }
     }
     let help = "Sockets that UnoRC did not carry, among those that the relay remembers";
     family(&mut text, "uno_shim_recent_fallbacks", help, fallbacks);
     Ok(text)
+}
+
+/// A user's further relays also have their name.
+fn relay_labels(Relay { name, status, .. }: &Relay) -> String {
+    if *name == Name::common(status.uid) {
+        labels(&[("uid", &status.uid)])
+    } else {
+        labels(&[("uid", &status.uid), ("relay", name)])
+    }
 }
 
 fn families<'a, T: 'a>(

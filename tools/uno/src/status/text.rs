@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use uno_control::{ConnectionStatus, FallbackStatus};
+use uno_control::{ConnectionDetails, ConnectionStatus, FailureStatus, FallbackStatus};
 use uno_units::{format_rate, format_size, format_time};
 
 use super::{Connection, Relay, Snapshot};
@@ -60,6 +60,8 @@ fn relay(
     Relay {
         connection_count,
         status,
+        details,
+        ..
     }: &Relay,
 ) -> String {
     let (totals, counters) = (&status.totals, &status.totals.counters);
@@ -85,8 +87,11 @@ fn relay(
         let (address, key) = (listener.address, keyed(listener.keyed));
         text += &format!("  listening on {address} for {}, {key}\n", listener.peers);
     }
-    text.extend(status.connections.iter().map(shim_connection));
+    for (index, connection) in status.connections.iter().enumerate() {
+        text += &shim_connection(connection, details.connections.get(index));
+    }
     text.extend(status.fallbacks.iter().map(fallback));
+    text.extend(details.failures.iter().map(failure));
     text
 }
 
@@ -94,13 +99,14 @@ fn keyed(keyed: bool) -> &'static str {
     if keyed { "with a key" } else { "without a key" }
 }
 
-fn shim_connection(c: &ConnectionStatus) -> String {
+fn shim_connection(c: &ConnectionStatus, details: Option<&ConnectionDetails>) -> String {
+    let cipher = details.map_or(String::new(), |details| format!(", {}", details.cipher));
     let arrow = match c.direction {
         uno_control::Direction::Outgoing => "->",
         uno_control::Direction::Incoming => "<-",
     };
     let mut text = format!(
-        "  {} {arrow} {}, {}: goodput {} out {} in, window {}, rtt {}, base {}\n    \
+        "  {} {arrow} {}, {}: goodput {} out {} in, window {}, rtt {}, base {}{cipher}\n    \
          blocks repaired {}, NACKs {} in {} out, reroutes {}\n",
         c.local,
         c.remote,
@@ -137,6 +143,16 @@ fn fallback(entry: &FallbackStatus) -> String {
         } else {
             "fallback to TCP:"
         },
+        entry.address,
+        entry.count,
+        format_time(Duration::from_millis(entry.age_ms)),
+        entry.reason,
+    )
+}
+
+fn failure(entry: &FailureStatus) -> String {
+    format!(
+        "  failure: {} ({}x, last {} ago): {}\n",
         entry.address,
         entry.count,
         format_time(Duration::from_millis(entry.age_ms)),
