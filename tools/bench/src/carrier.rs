@@ -1,6 +1,7 @@
 //! Two namespaces, and what carries a connection between them.
 
 use crate::RELEASE_DIR;
+use crate::line::{Conditions, Line};
 use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -9,6 +10,8 @@ use uno_control::{Client, Status};
 use uno_qemu_tests::{Background, Netns, eventually};
 
 pub const PORT: u16 = 5201;
+/// Where the exit of the QUIC tunnel leaves its certificate for the entrance.
+pub const CERTIFICATE: &str = "/tmp/tunnel.der";
 const SERVER: &str = "10.2.0.2";
 /// Its fastest mode with the shim's code, and windows and buffers out of the way. It takes no
 /// MTU above 1500.
@@ -19,6 +22,7 @@ const KCPTUN: &str = "--mode fast3 --crypt aes-128 --datashard 8 --parityshard 2
 pub enum Carrier {
     Tcp,
     Kcptun,
+    Quic,
     Shim,
 }
 
@@ -27,9 +31,19 @@ impl Carrier {
         match self {
             Self::Tcp => "TCP",
             Self::Kcptun => "kcptun",
+            Self::Quic => "QUIC",
             Self::Shim => "shim",
         }
     }
+}
+
+/// What joins the two hosts.
+#[derive(Clone, Copy)]
+pub enum Link {
+    /// A veth pair, on which TCP runs CUBIC, and the shim's line rate is out of the way.
+    Direct,
+    /// The delay line, on which TCP runs BBR, and the shim has its default settings.
+    Long(Conditions),
 }
 
 /// A fresh pair of hosts. Dropping it ends its relays or tunnel.
@@ -40,53 +54,57 @@ pub struct Sites {
     server: Netns,
     /// The client's, then the server's.
     carriers: Vec<Background>,
+    _line: Option<Line>,
 }
 
 impl Sites {
-    pub fn new(carrier: Carrier, mtu: u16, line_rate: &str) -> Self {
+    pub fn new(carrier: Carrier, link: Link, mtu: u16, line_rate: Option<&str>) -> Result<Self> {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let number = COUNT.fetch_add(1, Relaxed);
         let [client, server] =
             ["client", "server"].map(|end| Netns::new(&format!("{end}{number}")));
-        let pair = format!("type veth peer name eth0 mtu {mtu} netns {}", server.name());
-        client.sh(&format!("ip link add eth0 mtu {mtu} {pair}"));
+        let (line, algorithm, default_rate) = match link {
+            Link::Direct => {
+                client.sh(&format!(
+                    "ip link add eth0 type veth peer name eth0 netns {}",
+                    server.name()
+                ));
+                (None, "cubic", "100gbit")
+            }
+            Link::Long(conditions) => {
+                let line = Line::new([&client, &server], conditions)
+                    .context("cannot make a TUN device")?;
+                for site in [&client, &server] {
+                    // Neither TCP's buffers nor the queue in front of the line may be the limit.
+                    site.sysctl("net.ipv4.tcp_rmem", "4096 131072 134217728");
+                    site.sysctl("net.ipv4.tcp_wmem", "4096 16384 134217728");
+                    site.sh("ip link set eth0 txqueuelen 20000");
+                }
+                (Some(line), "bbr", "auto")
+            }
+        };
         for (site, address) in [(&client, "10.2.0.1"), (&server, SERVER)] {
+            // The algorithm is named, so that figures do not depend on the host's default.
             site.sh(&format!(
-                "ip address add {address}/24 dev eth0; ip link set eth0 up"
+                "ip address add {address}/24 dev eth0 noprefixroute; ip link set eth0 mtu {mtu} up
+                ip route add 10.2.0.0/24 dev eth0 congctl {algorithm}"
             ));
         }
-        let relay = format!("exec {RELEASE_DIR}/uno-relay");
-        let commands = match carrier {
-            Carrier::Tcp => Vec::new(),
-            Carrier::Shim => vec![relay.clone(), relay],
-            Carrier::Kcptun => vec![
-                format!("exec kcptun-client -l 127.0.0.1:{PORT} -r {SERVER}:4000 {KCPTUN}"),
-                format!("exec kcptun-server -l :4000 -t {SERVER}:{PORT} {KCPTUN}"),
-            ],
-        };
-        let carriers = ([&client, &server].into_iter().zip(&commands))
-            .map(|(site, command)| site.spawn(command))
-            .collect();
-        match carrier {
-            Carrier::Tcp => {}
-            Carrier::Kcptun => wait_for_listener(&client),
-            Carrier::Shim => eventually("the relays answer", || {
-                status(&client).is_ok() && status(&server).is_ok()
-            }),
-        }
-        Self {
+        let carriers = start(carrier, mtu, &client, &server);
+        Ok(Self {
             carrier,
-            line_rate: line_rate.into(),
+            line_rate: line_rate.unwrap_or(default_rate).into(),
             client,
             server,
             carriers,
-        }
+            _line: line,
+        })
     }
 
     /// The address that a client calls.
     pub fn host(&self) -> &'static str {
         match self.carrier {
-            Carrier::Kcptun => "127.0.0.1",
+            Carrier::Kcptun | Carrier::Quic => "127.0.0.1",
             Carrier::Tcp | Carrier::Shim => SERVER,
         }
     }
@@ -98,7 +116,7 @@ impl Sites {
                  UNO_LINE_RATE='{}' {command}",
                 self.line_rate
             ),
-            Carrier::Tcp | Carrier::Kcptun => format!("exec {command}"),
+            Carrier::Tcp | Carrier::Kcptun | Carrier::Quic => format!("exec {command}"),
         }
     }
 
@@ -150,6 +168,36 @@ impl Sites {
         };
         self.carriers.iter().map(of).collect()
     }
+}
+
+/// Starts the relays or the two ends of a tunnel, the client's first.
+fn start(carrier: Carrier, mtu: u16, client: &Netns, server: &Netns) -> Vec<Background> {
+    let [entrance, exit] = match carrier {
+        Carrier::Tcp => return Vec::new(),
+        Carrier::Shim => [(); 2].map(|()| format!("exec {RELEASE_DIR}/uno-relay")),
+        Carrier::Kcptun => [
+            format!("exec kcptun-client -l 127.0.0.1:{PORT} -r {SERVER}:4000 {KCPTUN}"),
+            format!("exec kcptun-server -l :4000 -t {SERVER}:{PORT} {KCPTUN}"),
+        ],
+        Carrier::Quic => [
+            format!(
+                "until [ -e {CERTIFICATE} ]; do sleep 0.05; done
+                exec {RELEASE_DIR}/uno-bench tunnel 127.0.0.1:{PORT} {SERVER}:4000 {mtu}"
+            ),
+            format!(
+                "exec {RELEASE_DIR}/uno-bench tunnel --exit {SERVER}:4000 {SERVER}:{PORT} {mtu}"
+            ),
+        ],
+    };
+    let processes = vec![client.spawn(&entrance), server.spawn(&exit)];
+    if carrier == Carrier::Shim {
+        eventually("the relays answer", || {
+            status(client).is_ok() && status(server).is_ok()
+        });
+    } else {
+        wait_for_listener(client);
+    }
+    processes
 }
 
 fn first_number(text: &str) -> Result<u64> {

@@ -1,15 +1,19 @@
-//! `cargo xtask bench`: the relay's speed on this host's cores, beside kcptun and plain TCP.
+//! `cargo xtask bench`: the relay's speed on this host's cores, beside tunnels and plain TCP.
 //!
-//! The program builds the shim for release, and starts itself again in the sysroot, which has
-//! iperf3 and kcptun. There it has mount, process and network namespaces of its own.
+//! The program builds the shim and itself for release, and starts again in a Debian system that has
+//! the programs to run. There it has mount, process and network namespaces of its own.
 
 mod carrier;
 mod codec;
+mod line;
 mod load;
+mod long;
 mod parts;
+#[cfg(feature = "quic")]
+mod quic;
 mod steal;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use carrier::Carrier;
 use clap::{Parser, Subcommand, ValueEnum};
 use std::env;
@@ -19,10 +23,12 @@ use xtask::sysroot::Sysroot;
 
 /// Where the release build is in the sysroot.
 const RELEASE_DIR: &str = "/mnt/release";
+/// The system for `long`. PyTorch is too large to go into the one that the guests use.
+const PACKAGES: &str = "python3-torch iperf3 curl kcptun iproute2 mount procps util-linux";
 /// Set for the program that runs in the sysroot.
 const INSIDE: &str = "UNO_BENCH_INSIDE";
 
-/// Measures the shim between two namespaces joined by a veth pair, with both ends on this host.
+/// Measures the shim between two namespaces joined by a veth pair or a delay line, with both ends on this host.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask bench", args_conflicts_with_subcommands = true)]
 #[command(disable_help_subcommand = true)]
@@ -34,6 +40,14 @@ struct Cli {
     parts: Vec<Part>,
     #[command(flatten)]
     options: Options,
+    #[command(flatten)]
+    long: long::LongOptions,
+}
+
+impl Cli {
+    fn includes(&self, part: Part) -> bool {
+        self.parts.is_empty() || self.parts.contains(&part)
+    }
 }
 
 #[derive(clap::Args)]
@@ -43,7 +57,7 @@ struct Options {
         long,
         value_enum,
         value_delimiter = ',',
-        default_value = "tcp,kcptun,shim"
+        default_value = "tcp,kcptun,quic,shim"
     )]
     carriers: Vec<Carrier>,
     /// The links' MTUs for `bulk`
@@ -52,15 +66,15 @@ struct Options {
     /// The length of each run
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     seconds: u16,
-    /// How many runs of `bulk` and `requests` to take the median of
+    /// How many runs of `bulk`, `requests` and `long` to take the median of
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
     /// How many busy connections
     #[arg(long, value_delimiter = ',', default_value = "1,100,1000")]
     counts: Vec<usize>,
-    /// The shim's line rate, or `auto`
-    #[arg(long, default_value = "100gbit")]
-    line_rate: String,
+    /// The shim's line rate, or `auto` [default: 100gbit, and `auto` for `long`]
+    #[arg(long)]
+    line_rate: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -75,6 +89,8 @@ enum Part {
     Idle,
     /// Reed-Solomon and the ciphers alone
     Codec,
+    /// iperf3, PyTorch and curl over a long link, beside BBR
+    Long,
 }
 
 /// The programs at the two ends.
@@ -91,6 +107,15 @@ enum Role {
         #[arg(long)]
         busy: bool,
     },
+    #[cfg(feature = "quic")]
+    #[command(hide = true)]
+    Tunnel {
+        from: SocketAddr,
+        to: SocketAddr,
+        mtu: u16,
+        #[arg(long)]
+        exit: bool,
+    },
 }
 
 fn main() -> Result<()> {
@@ -103,9 +128,16 @@ fn main() -> Result<()> {
             connections,
             busy,
         }) => load::hold(address, connections, busy),
-        None if env::var_os(INSIDE).is_none() => enter_sysroot(),
+        #[cfg(feature = "quic")]
+        Some(Role::Tunnel {
+            from,
+            to,
+            mtu,
+            exit,
+        }) => quic::run(exit, from, to, mtu),
+        None if env::var_os(INSIDE).is_none() => enter_sysroot(cli.includes(Part::Long)),
         None => (Part::value_variants().iter())
-            .filter(|part| cli.parts.is_empty() || cli.parts.contains(part))
+            .filter(|part| cli.includes(**part))
             .try_for_each(|part| {
                 steal::watch(|| match part {
                     Part::Bulk => parts::bulk(&cli.options),
@@ -113,23 +145,26 @@ fn main() -> Result<()> {
                     Part::Connections => parts::connections(&cli.options),
                     Part::Idle => parts::idle(&cli.options),
                     Part::Codec => codec::measure(),
+                    Part::Long => long::measure(&cli.options, &cli.long),
                 })
             }),
     }
 }
 
-fn enter_sysroot() -> Result<()> {
-    let sysroot = Sysroot::get()?;
-    let build = ["build", "--release", "-p", "uno-relay", "-p", "uno-shim"];
-    host::run(host::cargo().args(build))?;
-    let (program, release) = (env::current_exe()?, host::target_dir().join("release"));
-    let directory = program.parent().context("this program has no directory")?;
+fn enter_sysroot(needs_pytorch: bool) -> Result<()> {
+    let sysroot = if needs_pytorch {
+        Sysroot::with_packages("bench", PACKAGES)?
+    } else {
+        Sysroot::get()?
+    };
+    let build = "build --release -p uno-relay -p uno-shim -p uno-bench --features uno-bench/quic";
+    host::run(host::cargo().args(build.split(' ')))?;
     // `ip netns` needs the root to be a mount point.
     let script = format!(
         "mount -t tmpfs tmpfs /run; mkdir /run/root; mount --rbind / /run/root
-        ulimit -n \"$(ulimit -Hn)\"; {INSIDE}=1 chroot /run/root /mnt/bench/uno-bench \"$@\""
+        ulimit -n \"$(ulimit -Hn)\"; {INSIDE}=1 chroot /run/root {RELEASE_DIR}/uno-bench \"$@\""
     );
-    let mut command = sysroot.command(&[("release", &release), ("bench", directory)]);
+    let mut command = sysroot.command(&[("release", &host::target_dir().join("release"))]);
     command.args(["unshare", "--net", "sh", "-ec", &script, "bench"]);
     host::run(command.args(env::args_os().skip(1)))
 }

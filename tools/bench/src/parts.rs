@@ -1,7 +1,7 @@
 //! The measurements, each printed as a Markdown table.
 
 use crate::Options;
-use crate::carrier::{Carrier, PORT, Sites};
+use crate::carrier::{Carrier, Link, PORT, Sites};
 use crate::load::REQUEST_LEN;
 use anyhow::{Context, Result};
 use serde_json::Value;
@@ -17,48 +17,54 @@ const KEEP_ALIVE: Duration = Duration::from_secs(25);
 const SETTLING: Duration = Duration::from_secs(2);
 
 /// Runs of one measurement, each with its main figure first.
-struct Runs<const N: usize>(Vec<[f64; N]>);
+pub struct Runs<const N: usize>(Vec<[f64; N]>);
 
 impl<const N: usize> Runs<N> {
     /// Takes the carriers in turn, so that a disturbance strikes all alike.
-    fn take(
+    pub fn take(
+        carriers: &[Carrier],
         options: &Options,
-        mtu: u16,
-        measure: impl Fn(&Sites) -> Result<[f64; N]>,
+        measure: impl Fn(Carrier) -> Result<[f64; N]>,
     ) -> Result<Vec<(Carrier, Self)>> {
         let empty = |&carrier| (carrier, Self(Vec::new()));
-        let mut all: Vec<_> = options.carriers.iter().map(empty).collect();
+        let mut all: Vec<_> = carriers.iter().map(empty).collect();
         for _ in 0..options.runs {
             for (carrier, Self(runs)) in &mut all {
-                runs.push(measure(&Sites::new(*carrier, mtu, &options.line_rate))?);
+                runs.push(measure(*carrier)?);
                 runs.sort_by(|a, b| a[0].total_cmp(&b[0]));
             }
         }
         Ok(all)
     }
 
-    fn median(&self) -> [f64; N] {
+    pub fn median(&self) -> [f64; N] {
         self.0[self.0.len() / 2]
     }
 
-    fn spread(&self, digits: usize) -> String {
+    pub fn spread(&self, digits: usize) -> String {
         let [median, least, most] = [self.0.len() / 2, 0, self.0.len() - 1].map(|at| self.0[at][0]);
         format!("{median:.digits$} ({least:.digits$} to {most:.digits$})")
     }
 
-    /// The main figure over TCP's and over kcptun's, as two cells.
+    /// The main figure over that of each peer, as three cells.
     fn ratios(&self, all: &[(Carrier, Self)]) -> String {
         let over = |peer| match all.iter().find(|(carrier, _)| *carrier == peer) {
             Some((_, runs)) => format!("{:.2}", self.median()[0] / runs.median()[0]),
             None => "-".into(),
         };
-        format!("{} | {}", over(Carrier::Tcp), over(Carrier::Kcptun))
+        [Carrier::Tcp, Carrier::Kcptun, Carrier::Quic]
+            .map(over)
+            .join(" | ")
     }
 }
 
-fn heading(title: &str, columns: &[&str]) {
+pub fn heading(title: &str, columns: &[&str]) {
     println!("\n{title}\n\n| {} |", columns.join(" | "));
     println!("|{}", "---|".repeat(columns.len()));
+}
+
+fn direct(carrier: Carrier, mtu: u16, options: &Options) -> Result<Sites> {
+    Sites::new(carrier, Link::Direct, mtu, options.line_rate.as_deref())
 }
 
 pub fn bulk(options: &Options) -> Result<()> {
@@ -70,12 +76,15 @@ pub fn bulk(options: &Options) -> Result<()> {
             "Gb/s",
             "× TCP",
             "× kcptun",
+            "× QUIC",
             "ns/byte, carrier",
             "ns/byte, iperf3",
         ],
     );
     for &mtu in &options.mtus {
-        let all = Runs::take(options, mtu, |sites| iperf3(sites, options.seconds))?;
+        let all = Runs::take(&options.carriers, options, |carrier| {
+            iperf3(&direct(carrier, mtu, options)?, options.seconds)
+        })?;
         for (carrier, runs) in &all {
             let (name, [_, carrier_ns, iperf3_ns]) = (carrier.name(), runs.median());
             let (spread, ratios) = (runs.spread(2), runs.ratios(&all));
@@ -86,14 +95,10 @@ pub fn bulk(options: &Options) -> Result<()> {
 }
 
 /// The receiver's goodput in Gb/s, and the carrier's and iperf3's nanoseconds per byte.
-fn iperf3(sites: &Sites, seconds: u16) -> Result<[f64; 3]> {
+pub fn iperf3(sites: &Sites, seconds: u16) -> Result<[f64; 3]> {
     let _server = sites.serve(&format!("iperf3 -s -p {PORT} >/dev/null"));
     let before = sites.cpu_time()?;
-    // Named, so that figures do not depend on the host's default.
-    let command = format!(
-        "iperf3 -c {} -p {PORT} -t {seconds} -C cubic -J",
-        sites.host()
-    );
+    let command = format!("iperf3 -c {} -p {PORT} -t {seconds} -J", sites.host());
     let report: Value = serde_json::from_str(&sites.run_client(&command)?)?;
     let carrier_ns = (sites.cpu_time()? - before).as_nanos() as f64;
     let figure = |pointer: &str| {
@@ -131,9 +136,17 @@ fn two_numbers(output: &str) -> Result<[f64; 2]> {
 pub fn requests(options: &Options) -> Result<()> {
     heading(
         &format!("Requests and answers of {REQUEST_LEN} bytes, one at a time."),
-        &["carrier", "median µs", "× TCP", "× kcptun", "p99 µs"],
+        &[
+            "carrier",
+            "median µs",
+            "× TCP",
+            "× kcptun",
+            "× QUIC",
+            "p99 µs",
+        ],
     );
-    let all = Runs::take(options, ETHERNET_MTU, |sites| {
+    let all = Runs::take(&options.carriers, options, |carrier| {
+        let sites = &direct(carrier, ETHERNET_MTU, options)?;
         let (_server, client) = own_load(sites, "ask", &options.seconds.to_string())?;
         Ok(two_numbers(&sites.run_client(&client)?)?.map(|ns| ns / 1e3))
     })?;
@@ -161,7 +174,7 @@ pub fn connections(options: &Options) -> Result<()> {
         ],
     );
     for &count in &options.counts {
-        let sites = Sites::new(Carrier::Shim, ETHERNET_MTU, &options.line_rate);
+        let sites = direct(Carrier::Shim, ETHERNET_MTU, options)?;
         let _programs = hold(&sites, count, "--busy")?;
         let sample = |wait| -> Result<_> {
             thread::sleep(wait);
@@ -204,7 +217,7 @@ pub fn idle(options: &Options) -> Result<()> {
             "share of a core, both relays",
         ],
     );
-    let sites = Sites::new(Carrier::Shim, ETHERNET_MTU, &options.line_rate);
+    let sites = direct(Carrier::Shim, ETHERNET_MTU, options)?;
     let empty_kib = sites.memory_kib("VmRSS")?;
     let _programs = hold(&sites, MANY, "")?;
     thread::sleep(SETTLING);

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 /// Those that ask no more than that their notice is passed on.
 const PERMISSIVE: &str = "Apache-2.0 BSD-2-Clause BSD-3-Clause CC0-1.0 ISC LLVM-exception MIT MIT-0 \
-    NCSA Unicode-3.0 Unlicense";
+    NCSA Unicode-3.0 Unlicense Zlib";
 
 /// A crate from outside the workspace.
 #[derive(Debug)]

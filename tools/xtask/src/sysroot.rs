@@ -112,6 +112,18 @@ impl Sysroot {
         command
     }
 
+    /// A separate Debian system with only these packages, which are separated by spaces.
+    pub fn with_packages(name: &str, packages: &str) -> Result<Self> {
+        let key = cache::key((SUITE, packages));
+        let dir = cache::dir()?.join(format!("{SUITE}-{name}-{key}"));
+        let (sysroot, what) = (Self { dir }, format!("installing {packages} into the cache"));
+        let packages: Vec<_> = packages.split_whitespace().map(String::from).collect();
+        cache::step(&sysroot.root(), &key, &what, |log| {
+            fetch(SUITE, &packages, "apt", &sysroot.root(), log)
+        })?;
+        Ok(sysroot)
+    }
+
     /// The path in the sysroot of clang, which is fetched only for those who ask.
     pub fn clang(&self) -> Result<String> {
         let dir = self.cached("clang");
