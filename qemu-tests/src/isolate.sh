@@ -24,7 +24,7 @@ for parameter in $parameters; do
 	echo "${parameter#*:}" >"${parameter%%:*}"
 done
 # Namespaces and sockets take a moment to let go of a module.
-for module in tcp_uno sch_phantom tcp_gemini tcp_mprdma; do
+for module in tcp_uno sch_phantom tcp_gemini tcp_mprdma tcp_paper; do
 	tries=0
 	while [ -e "/sys/module/$module/refcnt" ] && ! busybox rmmod "$module" 2>/dev/null; do
 		tries=$((tries + 1))

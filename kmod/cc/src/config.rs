@@ -115,10 +115,12 @@ impl Config {
         self.mss() * packets * 8 / n(self.line_rate_mbps)
     }
 
-    /// The delay that a sender causes itself with two offloaded bursts, each of
-    /// at most 64 KiB and half a millisecond.
-    pub(super) fn burst_time_us(&self) -> Num {
-        (Num(128 << 10) * 8 / n(self.line_rate_mbps)).min(Num(1_000))
+    /// The queueing delay up to which a flow may send at its line rate. It is the line's time for
+    /// 256 KiB, a quarter of a shallow buffer, but above the hosts' jitter and at most 2 ms.
+    pub(super) fn queue_target_us(&self) -> Num {
+        (Num(256 << 10) * 8 / n(self.line_rate_mbps))
+            .min(Num(2_000))
+            .max(self.epoch_us() * 3 / 2)
     }
 
     /// The most payload that may be sent in `time_us`, if the line rate is a limit.

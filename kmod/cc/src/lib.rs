@@ -19,13 +19,8 @@ mod controller;
 pub mod diag;
 pub mod echo;
 mod flags;
-mod law;
-mod loss;
-mod marks;
 mod num;
 pub mod phantom;
-mod round;
-mod rtt;
 pub mod tcp;
 
 pub use config::{Config, Params, Range};

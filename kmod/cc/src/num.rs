@@ -55,10 +55,6 @@ impl Num {
     pub(super) fn u16(self) -> u16 {
         u16::try_from(self.0).unwrap_or(u16::MAX)
     }
-
-    pub(super) fn u8(self) -> u8 {
-        u8::try_from(self.0).unwrap_or(u8::MAX)
-    }
 }
 
 macro_rules! operator {

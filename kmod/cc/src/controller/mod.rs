@@ -3,40 +3,38 @@
 //! UnoCC: one window for flows inside and between datacenters.
 //!
 //! ```text
-//!            fair window reached, or a standing queue
-//!  start -> Ramp ----------------------------------> Steady <----> Probe
-//!            ^ |                                      ^  |   the base RTT is stale
-//!    timeout | |      loss, or Quick Adapt            |  |
-//!            | +--------------> Pause <---------------|--+
-//!           any                   +---- one RTT ------+
+//!  ACK --> path --> signal --> mode --> window and pacing rate
+//!                                |
+//!                          law, search
 //! ```
 //!
-//! Work happens on three clocks. Every *ACK* adds to the window, at a rate
-//! worked out beforehand. Every *epoch*, one intra-DC RTT for all flows, updates
-//! the marked fraction and takes the decrease. Every *round*, one of the flow's
-//! own RTTs, runs Quick Adapt and the changes of phase.
+//! [`path`] measures, [`signal`] turns the measurements into one congestion level, [`law`] is
+//! Algorithm 1 of the paper, [`search`] is the rule for growing faster than the law, and [`mode`]
+//! says which of them moves the window.
 //!
-//! The pacing rate, window / RTT, is what really governs the flow, so a window
-//! may be a fraction of a packet.
+//! An ACK is only counted. The window moves once per *epoch*, which is one intra-DC RTT for every
+//! flow. Quick Adapt and the search's step are decided once per *round*, which is the flow's own RTT.
+//! The pacing rate, window / RTT, governs the flow, so a window may be a fraction of a packet.
 
-mod epoch;
-mod events;
-mod increase;
+mod law;
+mod mode;
 mod output;
-mod ramp;
-mod rounds;
+mod path;
+mod rule;
+mod search;
+mod signal;
 #[cfg(test)]
 mod tests;
 
 use super::config::Config;
-use super::diag::{Limit, Phase};
-use super::flags::Flags;
-use super::law::Law;
-use super::loss::{Excess, Loss};
-use super::marks::{Epoch, Marks};
-use super::num::{n, Num, ONE, ZERO};
-use super::round::Round;
-use super::rtt::{Rtt, MAX_RTT_US};
+use super::diag::Limit;
+use super::num::{n, Num, MILLION, ONE, ZERO};
+use law::Law;
+use mode::Mode;
+use path::Path;
+use rule::Rule;
+use search::Search;
+use signal::Signal;
 
 /// What one ACK, or one discovery of loss, tells.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -68,173 +66,146 @@ pub struct Ack {
 pub struct Controller {
     /// Bytes, in units of [`ONE`].
     window: u64,
-    /// What an unmarked byte adds to the window, in units of [`GROWTH_ONE`].
-    growth: u32,
-    /// The window grows only below this: twice the flight that the network has
-    /// lately been asked to carry.
-    ceiling_bytes: u32,
-    rtt: Rtt,
-    epoch: Epoch,
-    round: Round,
-    loss: Loss,
-    marks: Marks,
-    /// The marks that the average expected of unmarked epochs, to be answered at the next
-    /// marked one.
-    owed: u16,
-    /// How much of the RTT has lately been queue, from none to half, as a fraction of [`ONE`].
-    queued: u16,
-    excess: Excess,
+    /// The window to return to if the last cut proves needless.
+    prior_window_bytes: u32,
+    path: Path,
+    signal: Signal,
+    search: Search,
     quick_adapts: u16,
-    /// A [`Phase`].
-    phase: u8,
-    /// Rounds spent far below the fair window, or in [`Phase::Probe`] those left.
-    rounds: u8,
-    /// Rounds lately spent under marks, or in [`Phase::Probe`] the 256ths
-    /// of the window that may be used.
-    level: u8,
-    flags: Flags,
+    /// The part of its connection's share that this subflow leaves to the others, in 256ths.
+    ceded: u8,
+    /// A [`Mode`].
+    mode: u8,
 }
-
-/// The path drops without marking, so the flow grows as CUBIC does.
-const DROPS: u8 = 1 << 0;
-/// The last round met a standing queue.
-const STANDING: u8 = 1 << 1;
-/// This round has lost packets to congestion.
-const LOST: u8 = 1 << 2;
-/// Nothing has happened since the last cut that speaks against undoing it.
-const UNDOABLE: u8 = 1 << 3;
-/// At the last ACK the application had nothing more to send.
-const DRAINED: u8 = 1 << 4;
-
-/// The probe is for a queue so long that the cut stays if it drains it.
-const BLOATED: u8 = 1 << 5;
-/// The window has been near the fair one since the flow last started.
-const WAS_FAIR: u8 = 1 << 6;
-
-/// After this many marked rounds a flow takes its share for real. Before,
-/// the marks may have come from another flow's overshoot.
-const SETTLED_ROUNDS: u8 = 8;
-/// An average below this is only the tail of past marks.
-const FAINT_MARKING: Num = Num(ONE.0 / 32);
-
-/// A byte of window per byte acknowledged. CUBIC's plateau needs 10^-6 of that.
-const GROWTH_ONE: Num = Num(1 << 28);
-
-/// RFC 6928's initial window, which is the least that a flow starts with.
-const INITIAL_PACKETS: u64 = 10;
-/// A flow starts with this part of the line's BDP. A whole one overflows shallow ports.
-const INITIAL_BDP_PART: u64 = 10;
-/// But no more than this, as the line rate says little about a very long path.
-const INITIAL_MAX_BYTES: Num = Num(4 << 20);
-
-/// An epoch outlasts its period until it holds this part of the window, within these bounds
-/// in packets. With fewer, its least RTT is often that of an ACK which a change in marking
-/// flushed out, which biases the law; and a long flow would end one at almost every ACK.
-const EPOCH_WINDOW_PART: u64 = 16;
-const EPOCH_PACKETS: (u64, u64) = (4, 16);
 
 /// However small the window, a packet goes this often, so that the second of a
 /// pair arrives long before the 40 ms delayed-ACK timer.
-const MAX_PACKET_GAP_US: u64 = 10_000;
+const MAX_PACKET_GAP_US: Num = Num(10_000);
 
 impl Controller {
     /// Takes in an ACK.
     #[inline]
     pub fn on_ack(&mut self, config: &Config, ack: &Ack) {
-        if !self.rtt.is_known() {
-            let Some(sample_us) = ack.rtt_us else { return };
-            self.start(config, ack, sample_us.clamp(1, MAX_RTT_US));
+        if !self.path.is_known() {
+            let Some(rtt_us) = ack.rtt_us else { return };
+            let peer_window = (ack.limit == Limit::ReceiveWindow).then_some(n(ack.in_flight_bytes));
+            self.start(config, ack.now_us, rtt_us, peer_window);
+            if ack.acked_bytes == 0 {
+                return;
+            }
         }
-        self.observe(ack);
+        let ends_epoch = self.ends_epoch(ack, config.params.intra_rtt_us, config.mss);
+        self.path.on_ack(ack, self.window());
         if ack.lost_bytes != 0 {
             self.on_loss(config, ack);
         }
-        if ack.acked_bytes == 0 {
-            return;
-        }
-        self.flags.set(DRAINED, ack.limit == Limit::Application);
-        let ends_epoch = self.ends_epoch(ack, config.params.intra_rtt_us, config.mss);
-        self.count(ack);
         if ends_epoch {
             self.end_epoch(config, ack);
         }
     }
 
-    /// A short cut for the many ACKs that only add a little to the window. It
-    /// needs two values of the [`Config`], and the window and rate need not be read again.
+    /// A short cut for the many ACKs that are only counted. It needs two values of
+    /// the [`Config`], and the window and rate need not be read again.
     ///
     /// Returns `false`, and changes nothing, if this one must go to [`Controller::on_ack`].
     #[inline]
     pub fn on_routine_ack(&mut self, ack: &Ack, intra_rtt_us: u32, mss: u32) -> bool {
-        let is_routine = self.rtt.is_known()
+        let is_routine = self.path.is_known()
             && ack.lost_bytes == 0
-            && (self.growth == 0 || self.phase != Phase::Ramp as u8)
-            && self.flags.has(DRAINED) == (ack.limit == Limit::Application)
+            && self.path.is_app_limited() == (ack.limit == Limit::Application)
             && !self.ends_epoch(ack, intra_rtt_us, mss);
         if is_routine {
-            self.observe(ack);
-            self.count(ack);
+            self.path.on_ack(ack, self.window());
         }
         is_routine
     }
 
-    #[inline]
-    fn observe(&mut self, ack: &Ack) {
-        if let Some(sample_us) = ack.rtt_us {
-            self.rtt.on_sample(sample_us.clamp(1, MAX_RTT_US));
-        }
-        if ack.limit == Limit::Network {
-            self.ceiling_bytes = self.ceiling_bytes.max((n(ack.in_flight_bytes) * 2).u32());
-        }
+    /// Starts afresh at a rate that the path is known to carry, and searches on from there.
+    pub fn start_at(&mut self, config: &Config, now_us: u32, rtt_us: u32, bytes_per_second: u64) {
+        self.start(config, now_us, rtt_us, None);
+        let window = n(bytes_per_second) * self.path.rtt_us() / MILLION;
+        self.resume_at(config, window);
+        self.path.set_limit_known(true);
     }
 
-    /// Adds to the epoch, and takes the additive increase.
-    #[inline]
-    fn count(&mut self, ack: &Ack) {
-        let marked_bytes = ack.marked_bytes.min(ack.acked_bytes);
-        self.epoch.acked_bytes = self.epoch.acked_bytes.saturating_add(ack.acked_bytes);
-        self.epoch.marked_bytes = self.epoch.marked_bytes.saturating_add(marked_bytes);
-        self.grow((n(ack.acked_bytes) - n(marked_bytes)) * n(self.growth) / (GROWTH_ONE / ONE));
+    /// Starts afresh at a rate that the path is likely to carry, and doubles it as a new flow would.
+    pub fn search_from(
+        &mut self,
+        config: &Config,
+        now_us: u32,
+        rtt_us: u32,
+        bytes_per_second: u64,
+    ) {
+        self.start(config, now_us, rtt_us, None);
+        let flight = n(bytes_per_second) * self.path.rtt_us() / MILLION;
+        self.start_search(
+            config,
+            flight.max(config.mss() * 4) * self.burst_gain() * ONE,
+        );
+    }
+
+    /// Makes this flow a subflow that takes `share` 65,536ths of one flow's rate at a shared port.
+    pub fn set_share(&mut self, share: u32) {
+        self.ceded = u8::try_from(((ONE - n(share)) / 256).0).unwrap_or(u8::MAX);
+    }
+
+    fn start(&mut self, config: &Config, now_us: u32, rtt_us: u32, peer_window: Option<Num>) {
+        *self = Self {
+            path: Path::new(now_us, rtt_us),
+            ceded: self.ceded,
+            ..Self::default()
+        };
+        self.start_search(config, self.first_window(config, peer_window) * ONE);
+        // Only a first flight that the peer has room for can be a whole message.
+        self.path
+            .set_app_limited(self.window() == self.first_window(config, None));
     }
 
     #[inline]
     fn ends_epoch(&self, ack: &Ack, intra_rtt_us: u32, mss: u32) -> bool {
-        let (fewest, most) = EPOCH_PACKETS;
-        ack.now_us.wrapping_sub(self.epoch.start_us) >= intra_rtt_us
-            && n(self.epoch.acked_bytes) + n(ack.acked_bytes)
-                >= (self.window() / EPOCH_WINDOW_PART).within(n(mss) * fewest, n(mss) * most)
+        self.path
+            .ends_epoch(ack, intra_rtt_us, n(mss), self.flight_window())
     }
 
-    fn start(&mut self, config: &Config, ack: &Ack, rtt_us: u32) {
-        let now_us = ack.now_us;
-        *self = Self::default();
-        self.rtt.start(rtt_us);
-        self.epoch.start_us = now_us;
-        self.round = Round::new(now_us, n(rtt_us), ZERO);
-        let initial = self.initial_window(config);
-        self.window = (initial * ONE).0;
-        self.fit_receive_window(ack);
-        // Only a first flight that the peer has room for can be a whole message.
-        self.flags.set(DRAINED, self.window() == initial);
-        self.set_window(config, n(self.window));
-        self.growth = GROWTH_ONE.u32();
-    }
-
-    fn initial_window(&self, config: &Config) -> Num {
-        let part = config.bdp(self.rtt.base_us()) / INITIAL_BDP_PART;
-        part.min(INITIAL_MAX_BYTES)
-            .max(config.mss() * INITIAL_PACKETS)
+    #[inline(never)]
+    fn end_epoch(&mut self, config: &Config, ack: &Ack) {
+        let (rtt_us, is_draining) = (self.path.rtt_us(), self.mode() == Mode::Draining);
+        let epoch = self.path.end_epoch(config, ack, self.window(), is_draining);
+        if self.path.base_us() < rtt_us / 2 && self.path.rtt_us() < rtt_us / 4 {
+            // The route has become much shorter. Keep the rate, and not the window.
+            self.window = (self.window() * self.path.rtt_us().over(rtt_us)).0;
+        }
+        self.signal
+            .end_epoch(config, &self.path, &epoch, self.flight_window());
+        let law = self.law(config);
+        self.move_window(config, &law, &epoch, ack);
+        if self
+            .path
+            .is_round_over(config, ack.now_us, self.round_us(config))
+        {
+            self.end_round(config, &law, ack);
+        }
     }
 
     #[inline(always)]
     fn law(&self, config: &Config) -> Law {
+        self.law_at(config, self.signal.level(config, &self.path))
+    }
+
+    #[inline(always)]
+    fn law_at(&self, config: &Config, level: Num) -> Law {
         Law::new(
             config,
-            &self.rtt,
-            &self.marks,
+            &self.path,
+            level,
+            self.signal.lasting(),
             self.window(),
-            n(self.queued),
+            self.share(),
         )
+    }
+
+    fn share(&self) -> Num {
+        ONE - n(self.ceded) * 256
     }
 
     /// The window in whole bytes.
@@ -242,37 +213,11 @@ impl Controller {
         n(self.window) / ONE
     }
 
-    /// Sets the window, in units of [`ONE`], within its bounds, and tells if it is at the upper.
-    fn set_window(&mut self, config: &Config, window: Num) -> bool {
-        let rtt_us = self.rtt.current_us();
-        let least = config.mss() * rtt_us.over(Num(MAX_PACKET_GAP_US)).min(ONE);
-        let most = config.max_window(rtt_us) * ONE;
+    /// Sets the window, in units of [`ONE`], within its bounds.
+    fn set_window(&mut self, config: &Config, window: Num) {
+        let rtt_us = self.path.rtt_us();
+        let least = config.mss() * rtt_us.over(MAX_PACKET_GAP_US).min(ONE);
+        let most = config.max_window(rtt_us) * ONE * self.burst_gain();
         self.window = window.within(least.max(ONE), most).0;
-        self.window == most.0
-    }
-
-    fn can_grow(&self) -> bool {
-        self.window() < n(self.ceiling_bytes)
-    }
-
-    /// Adds to the window, in units of [`ONE`], unless the sender leaves it unused.
-    fn grow(&mut self, amount: Num) {
-        let room = n(self.ceiling_bytes) * ONE - n(self.window);
-        self.window = (n(self.window) + amount.min(room)).0;
-    }
-
-    fn phase(&self) -> Phase {
-        Phase::from_code(self.phase).unwrap_or_default()
-    }
-
-    fn enter(&mut self, phase: Phase) {
-        if self.phase() == Phase::Probe {
-            self.level = 0;
-        }
-        self.phase = phase as u8;
-        self.rounds = 0;
-        self.growth = 0;
-        self.owed = 0;
-        self.marks.settle();
     }
 }

@@ -185,9 +185,16 @@ impl Port {
             ..
         } = arrival;
         self.ecn_present_until_ns = now_ns.saturating_add(PRESENCE_NS);
-        self.counter
-            .on_arrival(&self.settings, now_ns, bytes, segments, random)
-            || is_marked(n(self.ecn_bytes), self.settings.real_marking(), random)
+        if (self.counter).on_arrival(&self.settings, now_ns, bytes, segments, random) {
+            return true;
+        }
+        let is_marked = is_marked(n(self.ecn_bytes), self.settings.real_marking(), random);
+        if is_marked {
+            // The virtual queue lags behind the real one. Counting this packet again makes it
+            // catch up and take over, which empties the real queue.
+            self.counter.add(n(bytes), n(self.settings.mark_max()) / 2);
+        }
+        is_marked
     }
 
     /// Charges the virtual queue for traffic without ECN, up to half of the drain rate.

@@ -225,7 +225,7 @@ fn load(scenario: &Scenario, name: &str, long_rtt_ns: u64) -> Vec<Step> {
     let intra_rtt = ("intra_rtt_us", network.intra_rtt.0 / 1000);
     let known = match name {
         _ if network.topology == Topology::Loopback => Vec::new(),
-        "uno" => vec![line_rate, intra_rtt],
+        "uno" | "paper" => vec![line_rate, intra_rtt],
         "gemini" => vec![line_rate, intra_rtt, ("inter_rtt_us", long_rtt_ns / 1000)],
         "mprdma" => vec![line_rate],
         _ => Vec::new(),

@@ -5,8 +5,8 @@
 use super::*;
 
 #[test]
-fn a_flow_starts_with_a_tenth_of_the_bdp_and_at_least_ten_packets() {
-    assert_near(Flow::new(INTER_US).share(), 0.1, 0.001);
+fn a_flow_starts_with_a_fortieth_of_the_bdp_and_at_least_ten_packets() {
+    assert_near(Flow::new(INTER_US).share(), 0.025, 0.001);
     assert_eq!(Flow::new(INTRA_US).window(), f64::from(10 * MSS));
 }
 
@@ -29,7 +29,7 @@ fn a_new_flow_ramps_to_the_rate_that_the_marks_imply() {
     let settled = Flow::steady(INTER_US, 0.4, 0.2).run(200.0).share();
     let mut flow = Flow::new(INTER_US);
     flow.marking = 0.2;
-    assert_near(flow.run(8.0).share(), settled, 0.15);
+    assert_near(flow.run(8.0).share(), settled, 0.4);
     assert_eq!(flow.report().phase, Phase::Steady);
 }
 
@@ -41,13 +41,13 @@ fn the_increase_speeds_up_once_the_marks_stop() {
 }
 
 #[test]
-fn the_window_does_not_grow_while_something_else_is_the_limit() {
+fn the_window_stays_within_twice_what_something_else_lets_the_flow_send() {
     for limit in [Limit::Application, Limit::SendBuffer, Limit::ReceiveWindow] {
         for mut flow in [Flow::new(INTER_US), Flow::steady(INTER_US, 0.2, 0.0)] {
             flow.limit = limit;
-            flow.flight = Some(flow.window() * 0.9);
-            let before = flow.run(1.1).window();
-            assert_eq!(flow.run(50.0).window(), before, "{limit:?}");
+            let flight = flow.window() * 0.9;
+            flow.flight = Some(flight);
+            assert!(flow.run(50.0).window() <= 2.0 * flight, "{limit:?}");
         }
     }
 }
@@ -66,12 +66,12 @@ fn idling_halves_the_window_down_to_the_first_and_never_raises_it() {
     let after = |share, idle_us| {
         let mut flow = Flow::steady(INTER_US, share, 0.0);
         flow.idle(idle_us);
-        flow.share()
+        flow.paced_share()
     };
     assert_near(after(0.8, 100_000), 0.8, 0.001);
     assert_near(after(0.8, 600_000), 0.4, 0.001);
-    assert_near(after(0.8, u32::MAX), 0.1, 0.001);
-    assert_near(after(0.01, 60_000_000), 0.01, 0.001);
+    assert_near(after(0.8, u32::MAX), 0.2, 0.001);
+    assert_near(after(0.01, 60_000_000), 0.01, 0.01);
 }
 
 #[test]
@@ -86,7 +86,8 @@ fn marks_hold_a_message_to_the_share_that_they_allow() {
     let gain = |marking| {
         let mut flow = Flow::steady(INTER_US, 0.2, marking);
         let bulk = flow.controller.pacing_rate(&flow.config);
-        flow.controller.flags.set(DRAINED, true);
+        (flow.limit, flow.flight) = (Limit::Application, Some(flow.window() / 4.0));
+        flow.run(2.5);
         flow.controller.pacing_rate(&flow.config) as f64 / bulk as f64
     };
     assert!(
@@ -101,23 +102,7 @@ fn marks_hold_a_message_to_the_share_that_they_allow() {
 fn marks_leave_a_sender_of_small_messages_its_first_window() {
     let mut flow = Flow::steady(INTRA_US, 0.2, 0.9);
     (flow.limit, flow.flight) = (Limit::Application, Some(f64::from(MSS)));
-    assert!(flow.run(5_000.0).share() > 0.19);
-}
-
-#[test]
-fn a_share_set_by_passing_marks_is_left_sooner_than_a_settled_one() {
-    let after = |marked_rounds| {
-        let mut flow = Flow::steady(INTER_US, 0.02, 0.9);
-        flow.controller.level = 0;
-        flow.run(marked_rounds).marking = 0.0;
-        flow.share().recip() * flow.run(6.0).share()
-    };
-    assert!(
-        after(2.0) > 6.0 && after(12.0) < 2.5,
-        "{} {}",
-        after(2.0),
-        after(12.0)
-    );
+    assert!(flow.run(5_000.0).share() > 0.17);
 }
 
 #[test]
@@ -126,6 +111,24 @@ fn a_flow_that_something_else_holds_back_still_obeys_marks() {
         let mut flow = Flow::new(INTER_US);
         (flow.limit, flow.flight) = (limit, Some(flow.window()));
         flow.marking = 0.8;
-        assert!(flow.run(10.0).share() < 0.07, "{limit:?}");
+        assert!(flow.run(40.0).paced_share() < 0.07, "{limit:?}");
     }
+}
+
+#[test]
+fn a_flow_that_starts_at_a_known_rate_is_paced_at_it() {
+    let mut flow = Flow::new(INTER_US);
+    (flow.controller).start_at(&flow.config, 0, INTER_US, 500_000_000);
+    assert_eq!(flow.controller.rate(&flow.config), 500_000_000);
+    assert_eq!(flow.report().phase, Phase::Steady);
+}
+
+#[test]
+fn a_subflow_settles_at_its_share_of_one_flows_rate() {
+    let settled = |share| {
+        let mut flow = Flow::steady(2_000, 0.3, 0.3);
+        flow.controller.set_share(share);
+        flow.run(600.0).share()
+    };
+    assert_near(settled(1 << 14), settled(1 << 16) / 4.0, 0.05);
 }

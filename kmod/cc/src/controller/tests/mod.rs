@@ -5,11 +5,13 @@
 mod algorithm1;
 mod limits;
 mod loss;
+mod network;
 mod properties;
 mod signals;
 
-use super::super::diag::{Feedback, Report};
+use super::super::diag::{Feedback, Phase, Report};
 use super::super::Params;
+use super::rule::OFF;
 use super::*;
 
 const MSS: u32 = 4_000;
@@ -69,13 +71,13 @@ impl Flow {
             ..Self::new(rtt_us)
         };
         let window = (flow.bdp() * share * ONE.0 as f64) as u64;
-        while flow.now_us < 3.0 * f64::from(rtt_us) + 2_000.0 {
+        while flow.now_us < 8.0 * f64::from(rtt_us) + 20_000.0 {
             flow.controller.window = window;
-            flow.controller.enter(Phase::Steady);
+            flow.controller.mode = Mode::Following as u8;
+            flow.controller.search = Search::default();
             flow.ack();
         }
         flow.controller.window = window;
-        flow.controller.level = SETTLED_ROUNDS;
         flow
     }
 
@@ -84,11 +86,16 @@ impl Flow {
     }
 
     fn window(&self) -> f64 {
-        self.controller.window as f64 / ONE.0 as f64
+        (self.controller.window / self.controller.burst_gain()) as f64 / ONE.0 as f64
     }
 
     fn share(&self) -> f64 {
         self.window() / self.bdp()
+    }
+
+    /// The pacing rate as a share of the line. During a search that is the rate of the bursts.
+    fn paced_share(&self) -> f64 {
+        self.share() * self.controller.burst_gain() as f64
     }
 
     fn report(&self) -> Report {

@@ -49,11 +49,11 @@ fn damping_takes_on_a_rise_in_marking_and_gives_back_on_a_fall() {
     assert_near(flow.run(1.5).share(), 0.5, 0.01);
 }
 
-/// Delivers only a fifth of the window per base RTT, through a queue, until Quick Adapt acts.
+/// Delivers only a fifth of the window in each RTT, and loses packets, until Quick Adapt acts.
 fn choke(flow: &mut Flow, rtts: u32) {
-    let (base_us, flight) = (flow.rtt_us, flow.window());
-    (flow.rtt_us, flow.flight) = (base_us * 5, Some(flight));
-    let end_us = flow.now_us + f64::from(rtts * base_us);
+    let end_us = flow.now_us + f64::from(rtts * flow.rtt_us);
+    flow.flight = Some(flow.window() / 5.0);
+    flow.controller.path.round.lost_bytes = MSS;
     while flow.now_us < end_us && flow.report().quick_adapts == 0 {
         flow.ack();
     }
@@ -62,7 +62,7 @@ fn choke(flow: &mut Flow, rtts: u32) {
 #[test]
 fn quick_adapt_cuts_to_the_bytes_acknowledged_and_then_pauses_for_an_rtt() {
     let mut flow = Flow::steady(INTER_US, 0.5, 0.0);
-    flow.controller.start_round(&flow.config, &flow.event());
+    (flow.controller.path).start_round(&flow.event(), flow.controller.window());
     choke(&mut flow, 2);
     assert_eq!(
         (flow.report().quick_adapts, flow.report().phase),
@@ -91,6 +91,7 @@ fn quick_adapt_spares_a_flow_that_something_else_holds_back() {
 fn a_beta_of_zero_turns_quick_adapt_off() {
     let mut flow = Flow::steady(INTER_US, 0.5, 0.0);
     flow.config.params.beta_ppm = 0;
+    (flow.controller.path).start_round(&flow.event(), flow.controller.window());
     choke(&mut flow, 20);
     assert_eq!(flow.report().quick_adapts, 0);
 }
@@ -142,7 +143,7 @@ fn a_queue_of_its_own_never_becomes_the_base_rtt() {
     let mut flow = Flow::steady(10_000, 0.1, 0.0);
     let path_bdp = flow.window() / 1.5;
     while flow.now_us < 5e6 {
-        let in_flight = flow.controller.usable_window().0 as f64 / ONE.0 as f64;
+        let in_flight = flow.controller.window_bytes(&flow.config) as f64;
         (flow.rtt_us, flow.flight) = (
             (10_000.0 * (in_flight / path_bdp).max(1.0)) as u32,
             Some(in_flight),

@@ -1,0 +1,302 @@
+// SPDX-License-Identifier: GPL-2.0-only OR MIT
+
+//! The lab's scenarios in the model, with the lab's targets.
+
+use super::model::{run, Flow, Network, Outcome, Queue, BIN, FOREVER, MS, US};
+
+const NEAR: u64 = 140 * US;
+const FAR: u64 = 20 * MS;
+const PHANTOM: Queue = Queue::Phantom(FAR, 900_000);
+const MIB: u64 = 1 << 20;
+
+/// The figures of a scenario, and whether each is within its target.
+#[derive(Default)]
+pub(super) struct Figures {
+    pub(super) seed: u64,
+    pub(super) text: String,
+    pub(super) misses: usize,
+}
+
+impl Figures {
+    fn judge(&mut self, name: &str, value: f64, is_met: bool) -> &mut Self {
+        self.text += &format!(
+            " {name} {value:.3}{}",
+            if is_met { "" } else { " (missed)" }
+        );
+        self.misses += usize::from(!is_met);
+        self
+    }
+
+    fn at_most(&mut self, name: &str, value: f64, bound: f64) -> &mut Self {
+        self.judge(name, value, value <= bound)
+    }
+
+    fn at_least(&mut self, name: &str, value: f64, bound: f64) -> &mut Self {
+        self.judge(name, value, value >= bound)
+    }
+
+    fn run(&mut self, network: Network, flows: &[Flow]) -> Outcome {
+        self.text += "\n ";
+        run(network, flows, self.seed)
+    }
+
+    /// Equal flows that together take `rtts` long RTTs at the port's rate. The bounds are the
+    /// least Jain index, and the greatest finish ratio and percentage of drops.
+    fn incast(&mut self, network: Network, mix: Mix, rtts: u64, bounds: [f64; 3]) -> Outcome {
+        let (near, far, rtt) = mix;
+        let bytes = network.mbps * rtt / 8_000 * rtts / (near + far) as u64;
+        let flows = [vec![sized(NEAR, bytes); near], vec![sized(rtt, bytes); far]];
+        let outcome = self.run(network, &flows.concat());
+        let shares = || outcome.at_first_finish.iter().map(|bytes| *bytes as f64);
+        let squares: f64 = shares().map(|share| share * share).sum();
+        let jain = shares().sum::<f64>().powi(2) / squares / (near + far) as f64;
+        let finish = slowest(&outcome) / (rtts * rtt) as f64;
+        self.at_least("jain", jain, bounds[0])
+            .at_most("finish", finish, bounds[1])
+            .at_most("drops", outcome.drops * 100.0, bounds[2]);
+        outcome
+    }
+
+    fn queue_at_most(&mut self, outcome: &Outcome, bound_us: f64) {
+        let p99 = outcome.queueing[outcome.queueing.len() * 99 / 100];
+        self.at_most("queue", (p99 / US) as f64, bound_us);
+    }
+
+    /// One flow uses at least `least` of the port until `stop`, with at most 3% drops.
+    fn lone(&mut self, network: Network, rtt: u64, stop: u64, least: f64) -> Outcome {
+        let outcome = self.run(network, &[bulk(rtt, 0, stop)]);
+        let used = share(&outcome, network, 0, 0..stop / BIN);
+        self.at_least("used", used, least)
+            .at_most("drops", outcome.drops * 100.0, 3.0);
+        outcome
+    }
+}
+
+/// The numbers of near and far flows, and the far flows' RTT.
+type Mix = (usize, usize, u64);
+
+fn network(mbps: u32, queue: Queue) -> Network {
+    Network {
+        mbps: mbps.into(),
+        buffer_bytes: MIB,
+        burst_bytes: 0,
+        queue,
+        line_mbps: Some(mbps),
+        mss: 4_044,
+        random_loss: 0.0,
+        slot: 0,
+        jitter: 0,
+    }
+}
+
+/// A port that is slower than the senders' line.
+fn slower(mbps: u32, line_mbps: u32, queue: Queue) -> Network {
+    Network {
+        line_mbps: Some(line_mbps),
+        ..network(mbps, queue)
+    }
+}
+
+fn bulk(rtt: u64, start: u64, stop: u64) -> Flow {
+    Flow {
+        rtt,
+        start,
+        stop,
+        bytes: FOREVER,
+        repeat: (1, 0),
+        is_cubic: false,
+    }
+}
+
+fn sized(rtt: u64, bytes: u64) -> Flow {
+    Flow {
+        bytes,
+        ..bulk(rtt, 0, FOREVER)
+    }
+}
+
+fn slowest(outcome: &Outcome) -> f64 {
+    let times = outcome.messages.iter().map(|(start, end)| end - start);
+    times.max().unwrap() as f64
+}
+
+/// A flow's share of the port over some bins.
+fn share(outcome: &Outcome, network: Network, flow: usize, bins: std::ops::Range<u64>) -> f64 {
+    let capacity = network.mbps * BIN / 8_000 * (bins.end - bins.start);
+    let bins = bins.filter_map(|bin| outcome.bins.get(bin as usize));
+    bins.map(|bin| bin[flow]).sum::<u64>() as f64 / capacity as f64
+}
+
+pub(super) fn incast(figures: &mut Figures) {
+    let outcome = figures.incast(
+        network(10_000, PHANTOM),
+        (4, 4, FAR),
+        343,
+        [0.97, 1.15, 0.1],
+    );
+    figures.queue_at_most(&outcome, 25.0);
+}
+
+pub(super) fn starts(figures: &mut Figures) {
+    let port = network(10_000, PHANTOM);
+    for mix in [(8, 0, FAR), (4, 4, FAR)] {
+        let outcome = figures.incast(port, mix, 86, [0.9, 1.25, 0.1]);
+        figures.queue_at_most(&outcome, 100.0);
+    }
+    figures.incast(port, (0, 8, FAR), 86, [0.9, 1.35, 0.2]);
+}
+
+pub(super) fn mixes(figures: &mut Figures) {
+    for (mbps, ratio) in [(1_000, 512), (2_500, 143), (10_000, 8), (100_000, 8)] {
+        for (near, far) in [(1, 1), (8, 0), (0, 2), (0, 8), (4, 4), (16, 16)] {
+            let port = network(mbps, Queue::Phantom(ratio * NEAR, 900_000));
+            figures.incast(port, (near, far, ratio * NEAR), 200, [0.95, 1.2, 1.0]);
+        }
+    }
+}
+
+pub(super) fn fuller_link(figures: &mut Figures) {
+    let port = network(10_000, Queue::Phantom(FAR, 970_000));
+    let outcome = figures.incast(port, (4, 4, FAR), 343, [0.97, 1.06, 0.1]);
+    figures.queue_at_most(&outcome, 100.0);
+}
+
+pub(super) fn join_and_leave(figures: &mut Figures) {
+    let port = network(5_000, PHANTOM);
+    for (old, new) in [(NEAR, FAR), (FAR, NEAR)] {
+        let flows = [bulk(old, 0, 120 * BIN), bulk(new, 50 * BIN, 152 * BIN)];
+        let outcome = figures.run(port, &flows);
+        let share = |bin| share(&outcome, port, 1, bin..bin + 1);
+        let error = (100..120).map(|bin| (share(bin) / 0.45 - 1.0).abs());
+        figures.at_most("error", error.fold(0.0, f64::max), 0.2);
+        figures.at_least("refill", (120..150).map(share).fold(0.0, f64::max), 0.85);
+    }
+}
+
+pub(super) fn refill(figures: &mut Figures) {
+    let port = network(5_000, PHANTOM);
+    let flows = [
+        vec![bulk(FAR, 0, 82 * BIN)],
+        vec![bulk(NEAR, 0, 50 * BIN); 7],
+    ];
+    let outcome = figures.run(port, &flows.concat());
+    let shares = (50..80).map(|bin| share(&outcome, port, 0, bin..bin + 1));
+    figures.at_least("refill", shares.fold(0.0, f64::max), 0.85);
+}
+
+pub(super) fn no_ecn(figures: &mut Figures) {
+    for mbps in [1_000, 10_000] {
+        figures.incast(
+            network(mbps, Queue::Fifo),
+            (4, 4, FAR),
+            343,
+            [0.85, 1.25, 1.0],
+        );
+    }
+}
+
+pub(super) fn beside_cubic(figures: &mut Figures) {
+    let fifo = |buffer_bytes| Network {
+        buffer_bytes,
+        ..slower(500, 10_000, Queue::Fifo)
+    };
+    let ports = [256 << 10, MIB, 4 * MIB].map(|bytes| (fifo(bytes), FAR));
+    let others = [Queue::Fifo, PHANTOM].map(|queue| (network(1_000, queue), 10 * MS));
+    for (port, rtt) in [&ports[..], &others].concat() {
+        let uno = bulk(rtt, 0, 400 * BIN);
+        let is_cubic = true;
+        let outcome = figures.run(port, &[uno, Flow { is_cubic, ..uno }]);
+        figures.at_least("uno", share(&outcome, port, 0, 0..400), 0.2);
+        figures.at_least("cubic", share(&outcome, port, 1, 0..400), 0.2);
+    }
+}
+
+pub(super) fn fan_in(figures: &mut Figures) {
+    for every in [50 * MS, 1_000 * MS] {
+        let answer = Flow {
+            repeat: (12, every),
+            ..sized(100 * US, 384 << 10)
+        };
+        let outcome = figures.run(network(10_000, PHANTOM), &[answer; 48]);
+        let ideal = (48 * answer.bytes * 8 / 10) as f64;
+        figures.at_most("slowest", slowest(&outcome) / ideal, 1.6);
+        figures.at_most("drops", outcome.drops * 100.0, 1.5);
+    }
+}
+
+pub(super) fn slow_ports(figures: &mut Figures) {
+    for port in [
+        slower(100, 10_000, PHANTOM),
+        slower(200, 10_000, Queue::Red),
+        slower(1_000, 10_000, PHANTOM),
+        slower(1_000, 100_000, Queue::Red),
+    ] {
+        figures.incast(port, (4, 4, FAR), 400, [0.9, 1.25, 1.0]);
+    }
+    let circuit = slower(1_000, 100_000, Queue::Red);
+    figures.incast(circuit, (0, 8, FAR), 400, [0.9, 1.25, 1.0]);
+}
+
+pub(super) fn unknown_line_rate(figures: &mut Figures) {
+    let port = Network {
+        line_mbps: None,
+        ..network(100_000, Queue::Phantom(2 * MS, 900_000))
+    };
+    figures.incast(port, (4, 4, 2 * MS), 343, [0.9, 1.25, 1.0]);
+}
+
+pub(super) fn batched_acks(figures: &mut Figures) {
+    let port = Network {
+        mss: 1_448,
+        ..network(1_000, Queue::Fifo)
+    };
+    figures.lone(Network { slot: MS, ..port }, 500 * US, 2_000 * MS, 0.95);
+    let jitter = 400 * US;
+    figures.lone(Network { jitter, ..port }, FAR, 5_000 * MS, 0.95);
+}
+
+pub(super) fn random_loss(figures: &mut Figures) {
+    for line_mbps in [1_000, 10_000] {
+        for random_loss in [0.001, 0.01, 0.03, 0.05] {
+            let port = Network {
+                random_loss,
+                ..slower(1_000, line_mbps, Queue::Fifo)
+            };
+            figures.lone(port, FAR, 4_000 * MS, 0.8);
+        }
+    }
+}
+
+pub(super) fn policer(figures: &mut Figures) {
+    for burst_bytes in [64 << 10, MIB] {
+        let port = Network {
+            burst_bytes,
+            buffer_bytes: 6_000,
+            mss: 1_448,
+            ..slower(200, 1_000, Queue::Fifo)
+        };
+        figures.lone(port, FAR, 10_000 * MS, 0.7);
+    }
+}
+
+pub(super) fn buffers(figures: &mut Figures) {
+    for buffer_bytes in [256 << 10, 2_500_000, 1 << 30] {
+        let port = Network {
+            buffer_bytes,
+            ..slower(1_000, 10_000, Queue::Fifo)
+        };
+        let outcome = figures.lone(port, FAR, 200 * FAR, 0.85);
+        figures.queue_at_most(&outcome, 40_000.0);
+    }
+}
+
+pub(super) fn messages(figures: &mut Figures) {
+    let flow = Flow {
+        repeat: (20, 100 * MS),
+        ..sized(FAR, 256 << 10)
+    };
+    let outcome = figures.run(network(10_000, PHANTOM), &[flow]);
+    // The first ones wait for the receive window.
+    let times = outcome.messages[4..].iter().map(|(start, end)| end - start);
+    figures.at_most("slowest", times.max().unwrap() as f64 / FAR as f64, 1.1);
+}
