@@ -4,18 +4,17 @@
 //!
 //! The virtual queue grows with each arrival and drains a little slower than the
 //! link, so senders are told to slow down while the real queue is still empty.
-//! Every decision is in `cc/src/phantom/`, where it is tested on the host.
+//!
+//! This is the module's shell on Rust-for-Linux. It passes each callback to
+//! `cc/src/phantom/`, which takes every decision and is tested on the host.
 
 #![deny(unsafe_code)]
 
-#[path = "cc/src/lib.rs"]
-#[allow(dead_code, unreachable_pub, unused_attributes, unused_imports)]
-mod cc;
 mod net;
 
-use cc::phantom::{abi, Arrival, Change, Class, Invalid, Port, Verdict};
 use kernel::prelude::*;
-use net::qdisc::{self, Attributes, Band, Fifo, Packet, Refusal, Registration};
+use net::cc::phantom::{abi, Class, Invalid, Qdisc};
+use net::qdisc::{Band, Device, Fifo, Packet, Refusal, Registration};
 
 module! {
     type: PhantomModule,
@@ -33,13 +32,10 @@ struct PhantomModule {
 impl kernel::Module for PhantomModule {
     fn init(module: &'static ThisModule) -> Result<Self> {
         Ok(Self {
-            _registration: Registration::new::<Phantom>(module)?,
+            _registration: Registration::new::<Qdisc>(module)?,
         })
     }
 }
-
-#[derive(Clone, Copy)]
-struct Phantom(Port);
 
 fn band(class: Class) -> Band {
     match class {
@@ -54,69 +50,36 @@ impl From<Invalid> for Refusal {
     }
 }
 
-fn parse(options: Attributes<'_>) -> Result<Change, Refusal> {
-    let mut change = Change::default();
-    for attribute in options {
-        let attribute = attribute?;
-        match attribute.kind {
-            abi::RATE => change.rate = Some(attribute.u64()?),
-            abi::RTT => change.rtt_us = Some(attribute.u32()?),
-            abi::LIMIT => change.limit = Some(attribute.u32()?),
-            abi::DRAIN => change.drain_ppm = Some(attribute.u32()?),
-            abi::SIZE => change.size = Some(attribute.u64()?),
-            abi::MARK_MIN => change.mark_min = Some(attribute.u64()?),
-            abi::MARK_MAX => change.mark_max = Some(attribute.u64()?),
-            _ => return Err(Refusal(c"Unknown attribute for a phantom queue")),
-        }
-    }
-    Ok(change)
-}
-
-impl Fifo for Phantom {
+impl Fifo for Qdisc {
     const NAME: &'static CStr = c"phantom";
 
     type Stats = [u8; abi::Stats::LEN];
 
-    fn new(options: Attributes<'_>) -> Result<Self, Refusal> {
-        Ok(Self(Port::new(&parse(options)?)?))
+    fn new(options: &[u8]) -> Result<Self, Refusal> {
+        Ok(Self::new(options)?)
     }
 
-    fn change(&mut self, options: Attributes<'_>) -> Result<(), Refusal> {
-        Ok(self.0.change(&parse(options)?, qdisc::now_ns())?)
+    fn change(&mut self, device: &Device<'_>, options: &[u8]) -> Result<(), Refusal> {
+        Ok(Self::change(self, device, options)?)
     }
 
-    fn admit(&mut self, packet: &mut Packet<'_>) -> Option<Band> {
-        let class = if packet.is_ecn_capable() {
-            Class::Ecn
-        } else {
-            Class::Other
-        };
-        let verdict = self.0.on_arrival(&Arrival {
-            now_ns: qdisc::now_ns(),
-            bytes: packet.bytes(),
-            segments: packet.segments(),
-            class,
-            random: qdisc::random(),
-        });
-        if verdict == Verdict::Mark {
-            packet.mark();
-        }
-        (verdict != Verdict::Drop).then_some(band(class))
+    fn admit(&mut self, device: &Device<'_>, packet: &mut Packet<'_>) -> Option<Band> {
+        Self::admit(self, device, packet).map(band)
     }
 
     fn next_band(&self) -> Band {
-        band(self.0.next_class())
+        band(self.next_class())
     }
 
     fn on_departure(&mut self, bytes: u32) {
-        self.0.on_departure(bytes);
+        Self::on_departure(self, bytes);
     }
 
     fn reset(&mut self) {
-        self.0.reset();
+        Self::reset(self);
     }
 
-    fn stats(&self) -> Self::Stats {
-        self.0.stats(qdisc::now_ns()).to_bytes()
+    fn stats(&mut self, device: &Device<'_>) -> Self::Stats {
+        Self::stats(self, device)
     }
 }

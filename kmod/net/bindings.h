@@ -51,7 +51,6 @@ struct uno_band {
 void *uno_qdisc_priv(struct Qdisc *sch);
 void uno_qdisc_lock(struct Qdisc *sch);
 void uno_qdisc_unlock(struct Qdisc *sch);
-void uno_qdisc_overlimit(struct Qdisc *sch);
 int uno_qdisc_enqueue_tail(struct sk_buff *skb, struct Qdisc *sch, struct uno_band *band);
 int uno_qdisc_drop(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_free);
 struct sk_buff *uno_qdisc_dequeue_head(struct Qdisc *sch, struct uno_band *band);
@@ -60,7 +59,14 @@ void uno_qdisc_reset_queue(struct uno_band *band);
 u32 uno_qdisc_pkt_len(const struct sk_buff *skb);
 u32 uno_qdisc_pkt_segs(const struct sk_buff *skb);
 bool uno_is_ecn_capable(const struct sk_buff *skb);
-bool uno_set_ce(struct sk_buff *skb);
+void uno_qdisc_mark(struct sk_buff *skb, struct Qdisc *sch);
+u32 uno_random(void);
 u64 uno_ktime_get_ns(void);
+
+/* qdisc/device.c */
+struct uno_device *uno_device_get(const struct Qdisc *sch, size_t bytes);
+void uno_device_put(struct uno_device *device);
+void *uno_device_lock(struct uno_device *device);
+void uno_device_unlock(struct uno_device *device);
 
 #endif

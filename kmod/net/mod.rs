@@ -13,7 +13,9 @@ mod bindings;
 #[allow(unused_attributes)]
 pub mod cc;
 pub mod param;
+#[cfg(not(uno_tcp))]
 pub mod qdisc;
+#[cfg(not(uno_tcp))]
 mod table;
 #[cfg(uno_tcp)]
 pub mod tcp;

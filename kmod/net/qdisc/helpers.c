@@ -18,11 +18,6 @@ void uno_qdisc_unlock(struct Qdisc *sch)
 	sch_tree_unlock(sch);
 }
 
-void uno_qdisc_overlimit(struct Qdisc *sch)
-{
-	qdisc_qstats_overlimit(sch);
-}
-
 /* The bands hold the packets, and sch->q only counts them. */
 int uno_qdisc_enqueue_tail(struct sk_buff *skb, struct Qdisc *sch, struct uno_band *band)
 {
@@ -90,9 +85,15 @@ bool uno_is_ecn_capable(const struct sk_buff *skb)
 	}
 }
 
-bool uno_set_ce(struct sk_buff *skb)
+void uno_qdisc_mark(struct sk_buff *skb, struct Qdisc *sch)
 {
-	return INET_ECN_set_ce(skb);
+	if (INET_ECN_set_ce(skb))
+		qdisc_qstats_overlimit(sch);
+}
+
+u32 uno_random(void)
+{
+	return get_random_u32();
 }
 
 u64 uno_ktime_get_ns(void)

@@ -3,7 +3,8 @@
 //! `struct Qdisc_ops` for a [`Fifo`].
 
 use super::super::{bindings, name_field, table::Table};
-use super::{Attributes, Band, Fifo, Packet, Refusal};
+use super::raw::payload;
+use super::{Band, Device, Fifo, Packet, Refusal};
 use core::marker::PhantomData;
 use core::mem::{align_of, size_of, zeroed, MaybeUninit};
 use core::ptr::null_mut;
@@ -42,10 +43,11 @@ impl Drop for Registration {
     }
 }
 
-/// A qdisc's private area, which starts as zeroes. The core may reset one whose `init` failed.
+/// A qdisc's private area, which starts as zeroes. The core may reset and destroy one whose `init` failed.
 #[repr(C)]
 struct Private<T> {
-    is_ready: bool,
+    /// Set last by an `init` that succeeds, so `state` is initialised unless this is null.
+    device: *mut bindings::uno_device,
     state: MaybeUninit<T>,
     /// Zeroes are an empty band.
     bands: [bindings::uno_band; 2],
@@ -62,6 +64,7 @@ impl<T: Fifo> Adapter<T> {
             owner: module.as_ptr().cast(),
             priv_size: size_of::<Private<T>>() as c_int,
             init: Some(Self::init),
+            destroy: Some(Self::destroy),
             change: Some(Self::change),
             reset: Some(Self::reset),
             enqueue: Some(Self::enqueue),
@@ -76,13 +79,14 @@ impl<T: Fifo> Adapter<T> {
     /// # Safety
     ///
     /// `sch` must be one of ours, and nothing else may use its state during `'a`.
-    unsafe fn state<'a>(sch: *mut bindings::Qdisc) -> Option<&'a mut T> {
-        // SAFETY: The area is a `Private<T>`, whose state is initialised if it says so.
+    unsafe fn state<'a>(sch: *mut bindings::Qdisc) -> Option<(&'a mut T, Device<'a>)> {
+        // SAFETY: The area is a `Private<T>`, whose state is initialised if it has a device.
+        // That reference is put only when the qdisc is destroyed.
         unsafe {
             let private = bindings::uno_qdisc_priv(sch).cast::<Private<T>>();
-            (*private)
-                .is_ready
-                .then(|| (*private).state.assume_init_mut())
+            let device = (*private).device;
+            (!device.is_null())
+                .then(|| ((*private).state.assume_init_mut(), Device::from_raw(device)))
         }
     }
 
@@ -105,11 +109,14 @@ impl<T: Fifo> Adapter<T> {
     /// # Safety
     ///
     /// `sch` must be one of ours. The caller must hold the RTNL, and not the qdisc's lock.
-    unsafe fn locked<R>(sch: *mut bindings::Qdisc, method: impl FnOnce(&mut T) -> R) -> Option<R> {
+    unsafe fn locked<R>(
+        sch: *mut bindings::Qdisc,
+        method: impl FnOnce(&mut T, &Device<'_>) -> R,
+    ) -> Option<R> {
         // SAFETY: The RTNL keeps the tree, and so which lock this is, from changing.
         unsafe {
             bindings::uno_qdisc_lock(sch);
-            let result = Self::state(sch).map(method);
+            let result = Self::state(sch).map(|(state, device)| method(state, &device));
             bindings::uno_qdisc_unlock(sch);
             result
         }
@@ -140,11 +147,28 @@ impl<T: Fifo> Adapter<T> {
         // SAFETY: The arguments are the request's own, and the private area is ours alone.
         unsafe {
             let private = bindings::uno_qdisc_priv(sch).cast::<Private<T>>();
-            let made = T::new(Attributes::from_raw(options)).map(|state| {
-                (*private).state.write(state);
-                (*private).is_ready = true;
-            });
-            Self::answer(made, extack)
+            match T::new(payload(options)) {
+                Ok(state) => (*private).state.write(state),
+                Err(refusal) => return Self::answer(Err(refusal), extack),
+            };
+            (*private).device = bindings::uno_device_get(sch, Device::SHARED_BYTES);
+            if (*private).device.is_null() {
+                return ENOMEM.to_errno();
+            }
+        }
+        0
+    }
+
+    /// # Safety
+    ///
+    /// Called as `Qdisc_ops::destroy`, when nothing else can reach `sch`.
+    unsafe extern "C" fn destroy(sch: *mut bindings::Qdisc) {
+        // SAFETY: The area is a `Private<T>`, and its reference is not used again.
+        unsafe {
+            let device = (*bindings::uno_qdisc_priv(sch).cast::<Private<T>>()).device;
+            if !device.is_null() {
+                bindings::uno_device_put(device);
+            }
         }
     }
 
@@ -158,7 +182,7 @@ impl<T: Fifo> Adapter<T> {
     ) -> c_int {
         // SAFETY: The arguments are the request's own, and we hold the RTNL.
         unsafe {
-            let changed = Self::locked(sch, |state| state.change(Attributes::from_raw(options)));
+            let changed = Self::locked(sch, |state, device| state.change(device, payload(options)));
             Self::answer(changed.unwrap_or(Ok(())), extack)
         }
     }
@@ -172,7 +196,7 @@ impl<T: Fifo> Adapter<T> {
             for band in [Band::First, Band::Second] {
                 bindings::uno_qdisc_reset_queue(Self::band(sch, band));
             }
-            if let Some(state) = Self::state(sch) {
+            if let Some((state, _)) = Self::state(sch) {
                 state.reset();
             }
         }
@@ -186,15 +210,10 @@ impl<T: Fifo> Adapter<T> {
         sch: *mut bindings::Qdisc,
         to_free: *mut *mut bindings::sk_buff,
     ) -> c_int {
-        // INVARIANT: By this function's contract.
-        let mut packet = Packet {
-            skb,
-            sch,
-            _enqueue: PhantomData,
-        };
         // SAFETY: We hold the lock, and pass the packet on exactly once.
         unsafe {
-            match Self::state(sch).and_then(|state| state.admit(&mut packet)) {
+            let mut packet = Packet::from_raw(skb, sch);
+            match Self::state(sch).and_then(|(state, device)| state.admit(&device, &mut packet)) {
                 Some(band) => bindings::uno_qdisc_enqueue_tail(skb, sch, Self::band(sch, band)),
                 None => bindings::uno_qdisc_drop(skb, sch, to_free),
             }
@@ -207,7 +226,7 @@ impl<T: Fifo> Adapter<T> {
     unsafe extern "C" fn dequeue(sch: *mut bindings::Qdisc) -> *mut bindings::sk_buff {
         // SAFETY: We hold the lock, so the state and the packets are ours.
         unsafe {
-            let Some(state) = Self::state(sch) else {
+            let Some((state, _)) = Self::state(sch) else {
                 return null_mut();
             };
             let skb = bindings::uno_qdisc_dequeue_head(sch, Self::band(sch, state.next_band()));
@@ -224,7 +243,7 @@ impl<T: Fifo> Adapter<T> {
     unsafe extern "C" fn peek(sch: *mut bindings::Qdisc) -> *mut bindings::sk_buff {
         // SAFETY: We hold the lock, so the state and the packets are ours.
         unsafe {
-            Self::state(sch).map_or(null_mut(), |state| {
+            Self::state(sch).map_or(null_mut(), |(state, _)| {
                 bindings::uno_qdisc_peek_head(Self::band(sch, state.next_band()))
             })
         }
@@ -238,10 +257,9 @@ impl<T: Fifo> Adapter<T> {
         dump: *mut bindings::gnet_dump,
     ) -> c_int {
         // SAFETY: We hold the RTNL.
-        let Some(state) = (unsafe { Self::locked(sch, |state| *state) }) else {
+        let Some(stats) = (unsafe { Self::locked(sch, T::stats) }) else {
             return 0;
         };
-        let stats = state.stats();
         let bytes = stats.as_ref();
         // SAFETY: `dump` is the caller's, and the function copies the bytes without writing them.
         unsafe {

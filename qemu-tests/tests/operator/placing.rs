@@ -51,6 +51,37 @@ fn it_works_under_mq() {
 }
 
 #[test]
+fn the_transmit_queues_of_one_device_can_share_a_virtual_queue() {
+    guest::test(|| {
+        let wire = Wire::new();
+        sh("tc qdisc add dev out root handle 1: mq");
+        // Neither queue alone gets enough of the flows to reach the threshold.
+        let options = format!("{FROZEN} --shared --mark-min 88000 --mark-max 88000");
+        for place in ["out --parent 1:1", "out --parent 1:2", "lo"] {
+            sh(&format!("uno phantom add {place} {options}"));
+        }
+        (0..70).for_each(|_| Flow::new(V4, ECT_0).send(1));
+        // The kernel's own IPv6 packets count too.
+        assert!((11..=13).contains(&wire.marked_of(70)));
+        let backlogs = |dev: &str| -> Vec<u64> {
+            let queues = json(&format!("uno phantom show {dev} --json"));
+            let packets =
+                |queue: &serde_json::Value| number(&queue["virtual_backlog_bytes"]) / 10_000;
+            queues.as_array().unwrap().iter().map(packets).collect()
+        };
+        assert_eq!((backlogs("out"), backlogs("lo")), (vec![10, 10], vec![0]));
+        assert_eq!(in_uno()["shared"], true);
+
+        sh("uno phantom change out --parent 1:1 --shared=false");
+        let mut apart = backlogs("out");
+        apart.sort();
+        assert_eq!(apart, [0, 10]);
+        sh("uno phantom del out --parent 1:1");
+        assert_eq!(backlogs("out"), [10]);
+    });
+}
+
+#[test]
 fn it_works_under_tbf() {
     let tree = "tc qdisc add dev out root handle 1: tbf rate 10mbit burst 4kb limit 1mb";
     works_below(tree, &["1:1"]);

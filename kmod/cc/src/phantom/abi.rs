@@ -23,6 +23,8 @@ pub const SIZE: u16 = 5;
 pub const MARK_MIN: u16 = 6;
 /// The virtual backlog in bytes from which every packet is marked, `u64`, or [`AUTO`].
 pub const MARK_MAX: u16 = 7;
+/// 1 to use one virtual queue together with the device's other qdiscs that ask for it, `u32`.
+pub const SHARED: u16 = 8;
 
 /// Asks for a value that follows rate × RTT, as it does until it is set.
 pub const AUTO: u64 = u64::MAX;
@@ -53,11 +55,16 @@ pub struct Stats {
     pub mark_min: u64,
     /// See [`MARK_MAX`].
     pub mark_max: u64,
+    /// See [`SHARED`]. The first release does not send it.
+    pub shared: u64,
 }
 
 impl Stats {
     /// The length of the encoding.
     pub const LEN: usize = size_of::<Self>();
+
+    /// The length of the first release's encoding, which is the least.
+    const FIRST_LEN: usize = 80;
 
     fn fields(&mut self) -> [&mut u64; Self::LEN / 8] {
         [
@@ -71,6 +78,7 @@ impl Stats {
             &mut self.size,
             &mut self.mark_min,
             &mut self.mark_max,
+            &mut self.shared,
         ]
     }
 
@@ -83,13 +91,13 @@ impl Stats {
         bytes
     }
 
-    /// Decodes [`Stats::to_bytes`], ignoring anything appended.
-    pub fn from_bytes(mut bytes: &[u8]) -> Option<Self> {
+    /// Decodes [`Stats::to_bytes`], ignoring anything appended. Fields that an older module
+    /// does not send are zero.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let mut stats = Self::default();
-        for field in stats.fields() {
-            let (chunk, rest) = bytes.split_first_chunk()?;
-            (*field, bytes) = (u64::from_ne_bytes(*chunk), rest);
+        for (field, chunk) in stats.fields().into_iter().zip(bytes.chunks_exact(8)) {
+            *field = u64::from_ne_bytes(chunk.try_into().ok()?);
         }
-        Some(stats)
+        (bytes.len() >= Self::FIRST_LEN).then_some(stats)
     }
 }

@@ -6,12 +6,15 @@
 //! [`Port`] is the whole qdisc round that counter.
 
 pub mod abi;
+mod netlink;
 mod port;
+mod qdisc;
 mod settings;
 #[cfg(test)]
 mod tests;
 
-pub use port::{Arrival, Class, Port, Verdict};
+pub use port::{Arrival, Class, Port, Verdict, VirtualQueue};
+pub use qdisc::{Device, Packet, Qdisc};
 pub use settings::{Change, Invalid, Settings};
 
 use super::num::{n, Num};

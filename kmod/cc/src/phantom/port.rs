@@ -54,13 +54,19 @@ pub enum Verdict {
     Mark,
 }
 
+/// What the transmit queues of one link can share. It holds only `u64`s, and zeroes are empty.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct VirtualQueue {
+    counter: Counter,
+    /// Meters the traffic without ECN that `counter` is charged for.
+    other_meter: Counter,
+}
+
 /// The state of one qdisc. The caller holds the packets.
 #[derive(Clone, Copy, Debug)]
 pub struct Port {
     settings: Settings,
-    counter: Counter,
-    /// Meters the traffic without ECN that `counter` is charged for.
-    other_meter: Counter,
+    queue: VirtualQueue,
     ecn_present_until_ns: u64,
     ecn_bytes: u32,
     other_bytes: u32,
@@ -80,8 +86,7 @@ impl Port {
     fn empty(settings: Settings) -> Self {
         Self {
             settings,
-            counter: Counter::default(),
-            other_meter: Counter::default(),
+            queue: VirtualQueue::default(),
             ecn_present_until_ns: 0,
             ecn_bytes: 0,
             other_bytes: 0,
@@ -92,11 +97,20 @@ impl Port {
         }
     }
 
+    /// Whether its settings ask for the device's virtual queue in place of its own.
+    pub(super) fn is_shared(&self) -> bool {
+        self.settings.is_shared()
+    }
+
+    pub(super) fn virtual_queue(&mut self) -> &mut VirtualQueue {
+        &mut self.queue
+    }
+
     /// Applies new settings. Packets beyond a lowered limit stay, and leave in their turn.
     pub fn change(&mut self, change: &Change, now_ns: u64) -> Result<(), Invalid> {
         let settings = self.settings.with(change)?;
         // The time so far has passed at the old rate.
-        self.counter.advance(&self.settings, now_ns);
+        self.queue.counter.advance(&self.settings, now_ns);
         self.settings = settings;
         Ok(())
     }
@@ -159,7 +173,7 @@ impl Port {
 
     /// The statistics and the settings in force.
     pub fn stats(&self, now_ns: u64) -> Stats {
-        let (mut counter, settings) = (self.counter, &self.settings);
+        let (mut counter, settings) = (self.queue.counter, &self.settings);
         Stats {
             virtual_backlog_bytes: counter.advance(settings, now_ns),
             marks: self.marks,
@@ -171,6 +185,7 @@ impl Port {
             size: settings.size(),
             mark_min: settings.mark_min(),
             mark_max: settings.mark_max(),
+            shared: settings.is_shared().into(),
         }
     }
 
@@ -185,14 +200,15 @@ impl Port {
             ..
         } = arrival;
         self.ecn_present_until_ns = now_ns.saturating_add(PRESENCE_NS);
-        if (self.counter).on_arrival(&self.settings, now_ns, bytes, segments, random) {
+        let counter = &mut self.queue.counter;
+        if counter.on_arrival(&self.settings, now_ns, bytes, segments, random) {
             return true;
         }
         let is_marked = is_marked(n(self.ecn_bytes), self.settings.real_marking(), random);
         if is_marked {
             // The virtual queue lags behind the real one. Counting this packet again makes it
             // catch up and take over, which empties the real queue.
-            self.counter.add(n(bytes), n(self.settings.mark_max()) / 2);
+            counter.add(n(bytes), n(self.settings.mark_max()) / 2);
         }
         is_marked
     }
@@ -201,10 +217,10 @@ impl Port {
     fn count_other(&mut self, arrival: &Arrival) {
         let burst = n(self.settings.size()) / BURST_PART;
         let rate = n(self.settings.drain_rate()) / 2;
-        self.other_meter.drain(rate, burst, arrival.now_ns);
-        let charged = self.other_meter.add(n(arrival.bytes), burst);
-        self.counter.advance(&self.settings, arrival.now_ns);
-        self.counter.add(charged, n(self.settings.size()));
+        self.queue.other_meter.drain(rate, burst, arrival.now_ns);
+        let charged = self.queue.other_meter.add(n(arrival.bytes), burst);
+        self.queue.counter.advance(&self.settings, arrival.now_ns);
+        self.queue.counter.add(charged, n(self.settings.size()));
     }
 
     fn has_room_for(&self, arrival: &Arrival) -> bool {

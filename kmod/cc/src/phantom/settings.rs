@@ -41,6 +41,7 @@ pub struct Change {
     pub size: Option<u64>,
     pub mark_min: Option<u64>,
     pub mark_max: Option<u64>,
+    pub shared: Option<bool>,
 }
 
 /// Why a request was refused.
@@ -59,6 +60,7 @@ pub struct Settings {
     size: u64,
     mark_min: u64,
     mark_max: u64,
+    is_shared: bool,
 }
 
 impl Settings {
@@ -79,6 +81,7 @@ impl Settings {
             size: 0,
             mark_min: 0,
             mark_max: 0,
+            is_shared: false,
         }
         .with(change)
     }
@@ -142,6 +145,7 @@ impl Settings {
             size,
             mark_min,
             mark_max,
+            is_shared: change.shared.unwrap_or(self.is_shared),
         })
     }
 
@@ -183,6 +187,11 @@ impl Settings {
     /// The virtual backlog from which every packet is marked.
     pub fn mark_max(&self) -> u64 {
         self.mark_max
+    }
+
+    /// See [`super::abi::SHARED`].
+    pub fn is_shared(&self) -> bool {
+        self.is_shared
     }
 
     /// The real backlog at which marking starts, and that from which every packet is marked.

@@ -172,7 +172,9 @@ fn stats_survive_encoding_and_later_additions() {
         Stats::from_bytes(&[&stats.to_bytes()[..], &[9; 8]].concat()),
         Some(stats)
     );
-    assert_eq!(Stats::from_bytes(&[0; Stats::LEN - 1]), None);
+    // The first release sends ten fields.
+    assert_eq!(Stats::from_bytes(&stats.to_bytes()[..80]), Some(stats));
+    assert_eq!(Stats::from_bytes(&[0; 79]), None);
 }
 
 /// A 10 Gb/s port with the default settings for this RTT.

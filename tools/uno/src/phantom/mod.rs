@@ -39,7 +39,7 @@ pub enum Command {
   uno phantom change eth0 --drain 0.95
   uno phantom change eth0 --rtt 40ms --mark-min auto")]
     #[command(group(ArgGroup::new("any").required(true).multiple(true)
-        .args(["rate", "rtt", "limit", "drain", "size", "mark_min", "mark_max"])))]
+        .args(["rate", "rtt", "limit", "drain", "size", "mark_min", "mark_max", "shared"])))]
     Change {
         #[command(flatten)]
         target: Target,
@@ -109,6 +109,9 @@ pub struct Settings {
     /// The virtual backlog from which every packet is marked [default: auto]
     #[arg(long, value_name = "SIZE", value_parser = bytes_or_auto, allow_hyphen_values = true)]
     mark_max: Option<u64>,
+    /// Use one virtual queue with the device's other shared queues, as under mq; give each the whole link's rate
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    shared: Option<bool>,
 }
 
 fn limit_bytes(text: &str) -> Result<u32> {
@@ -143,6 +146,7 @@ impl Settings {
             (abi::SIZE, wide(self.size)),
             (abi::MARK_MIN, wide(self.mark_min)),
             (abi::MARK_MAX, wide(self.mark_max)),
+            (abi::SHARED, narrow(self.shared.map(u32::from))),
         ] {
             if let Some(value) = value {
                 options.set(kind, value);

@@ -31,6 +31,7 @@ pub struct Queue {
     pub size_bytes: u64,
     pub mark_min_bytes: u64,
     pub mark_max_bytes: u64,
+    pub shared: bool,
     pub sent_bytes: u64,
     pub sent_packets: u64,
     pub marks: u64,
@@ -69,6 +70,7 @@ impl Queue {
             size_bytes: own.size,
             mark_min_bytes: own.mark_min,
             mark_max_bytes: own.mark_max,
+            shared: own.shared != 0,
             sent_bytes: basic.bytes,
             sent_packets: stats.u64(TCA_STATS_PKT64).unwrap_or(basic.packets.into()),
             marks: own.marks,
@@ -95,7 +97,8 @@ impl fmt::Display for Queue {
         )?;
         writeln!(
             f,
-            "  virtual backlog {} of {}, marking from {} to {}",
+            "  {}virtual backlog {} of {}, marking from {} to {}",
+            if self.shared { "shared " } else { "" },
             format_size(self.virtual_backlog_bytes),
             format_size(self.size_bytes),
             format_size(self.mark_min_bytes),
