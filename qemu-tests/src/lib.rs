@@ -15,6 +15,6 @@ mod netns;
 mod shell;
 pub mod soak;
 
-pub use netns::{Netns, Network};
+pub use netns::{Netns, Network, has_accurate_ecn};
 pub use shell::{Background, Output, eventually, sh, spawn, try_sh};
 pub use xtask::vm::Engine;

@@ -17,6 +17,11 @@ fn join(namespace: &File) {
     assert!(status == 0, "setns: {}", io::Error::last_os_error());
 }
 
+/// Whether the guest's kernel has Accurate ECN, and so accepts `tcp_ecn=3`.
+pub fn has_accurate_ecn() -> bool {
+    shell::try_sh("unshare --net sysctl -w net.ipv4.tcp_ecn=3").status == 0
+}
+
 impl Netns {
     /// Makes a namespace with its loopback up and no duplicate address detection.
     pub fn new(name: &str) -> Self {

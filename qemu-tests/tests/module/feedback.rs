@@ -5,7 +5,7 @@ use crate::path::{Path, counter, in_virtual_time};
 use socket2::Protocol;
 use std::thread::sleep;
 use std::time::Duration;
-use uno_qemu_tests::{Network, eventually, guest};
+use uno_qemu_tests::{Network, eventually, guest, has_accurate_ecn};
 
 /// Marks one packet in ten, and returns the marks that the sender counted per mark that arrived.
 fn counted_per_mark(path: &Path, flow: &Flow) -> f64 {
@@ -33,16 +33,21 @@ fn a_receiver_echoes_each_mark_exactly() {
 fn accurate_ecn_is_used_where_both_ends_have_it() {
     guest::test(|| {
         let path = Path::new();
-        path.server
-            .sysctl("net.ipv4.tcp_congestion_control", "cubic");
-        for host in [&path.client, &path.server] {
-            host.sysctl("net.ipv4.tcp_ecn", "3");
+        // Without it, the stack's flags must not be taken for it.
+        let mut expected = "exact";
+        if has_accurate_ecn() {
+            expected = "accurate";
+            path.server
+                .sysctl("net.ipv4.tcp_congestion_control", "cubic");
+            for host in [&path.client, &path.server] {
+                host.sysctl("net.ipv4.tcp_ecn", "3");
+            }
         }
         let flow = path.flow();
         let ratio = counted_per_mark(&path, &flow);
         assert!((0.97..=1.03).contains(&ratio), "{ratio}");
         let status = flow.status();
-        assert_eq!(status["ecn_feedback"], "accurate");
+        assert_eq!(status["ecn_feedback"], expected);
         assert!(status["marked_fraction"].as_f64().unwrap() > 0.0);
     });
 }

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::net::{TcpListener, TcpStream};
 
 use serde_json::Value;
-use uno_qemu_tests::{Network, guest, sh, try_sh};
+use uno_qemu_tests::{Network, guest, has_accurate_ecn, sh, try_sh};
 
 /// The findings that are not `ok`.
 fn troubles() -> Vec<Value> {
@@ -47,17 +47,32 @@ fn each_finding_is_cleared_by_its_own_fix() {
 }
 
 #[test]
-fn a_kernel_without_the_module_or_without_rust_is_named() {
+fn a_missing_module_is_named() {
     guest::test(|| {
-        let first = || {
-            let finding = troubles().remove(0);
-            assert_eq!(finding["check"], "kernel");
-            format!("{} {}", finding["message"], finding["fix"])
-        };
         sh("mount -t tmpfs none /usr/lib/modules");
-        assert!(first().contains("dkms autoinstall"));
-        sh("mount -t tmpfs none /boot; echo '# CONFIG_RUST is not set' >/boot/config-$(uname -r)");
-        assert!(first().contains("without CONFIG_RUST"));
+        let finding = troubles().remove(0);
+        assert_eq!(finding["check"], "kernel");
+        assert!(finding["fix"].to_string().contains("dkms autoinstall"));
+    });
+}
+
+#[test]
+fn the_loaded_build_and_what_the_kernel_lacks_are_named() {
+    guest::test(|| {
+        let shown = try_sh("modprobe tcp_uno; uno doctor").stdout;
+        // Only the C shell's logic takes the socket's layout from such symbols.
+        let is_c = try_sh("grep -q uno_offset_ $(modinfo -n tcp_uno)").status == 0;
+        let shell = if is_c {
+            "its C shell"
+        } else {
+            "its Rust-for-Linux shell"
+        };
+        assert!(shown.contains(shell), "{shown}");
+        assert_eq!(
+            shown.contains("lacks Accurate ECN"),
+            !has_accurate_ecn(),
+            "{shown}"
+        );
     });
 }
 

@@ -1,6 +1,5 @@
 //! The checks for `tcp_uno`: first the facts are gathered, then they are judged.
 
-use std::fs;
 use std::net::IpAddr;
 
 use anyhow::Result;
@@ -20,13 +19,26 @@ const EXAMPLE_RTT_US: u32 = 20_000;
 /// From linux/pkt_sched.h: bytes per second, or all ones for no cap.
 const TCA_FQ_FLOW_MAX_RATE: u16 = 7;
 
+/// A sysctl that came with a feature, as distributions backport, and what is lost without it.
+const FEATURES: [(&str, &str); 2] = [
+    (
+        "net.ipv4.tcp_ecn_option",
+        "Accurate ECN, so marks are counted exactly only with peers that run uno or dctcp",
+    ),
+    (
+        "net.mptcp.enabled",
+        "MPTCP, so only the shim can use several paths",
+    ),
+];
+
 /// What the checks look at.
 #[derive(Default)]
 pub(super) struct Host {
     release: String,
-    /// `None` if the kernel's configuration cannot be found.
-    has_rust: Option<bool>,
     pub loaded: bool,
+    has_c_shell: bool,
+    /// What Uno can use and this kernel does not have.
+    lacks: Vec<&'static str>,
     /// Why modprobe cannot find the module.
     missing: Option<String>,
     algorithm: String,
@@ -47,18 +59,16 @@ pub(super) struct Host {
 impl Host {
     pub fn inspect(rate_mbps: Option<u32>, rtt_us: Option<u32>) -> Result<Self> {
         let (release, loaded) = (sys::release(), module::tcp_is_loaded());
-        let config = [
-            format!("/boot/config-{release}"),
-            format!("/lib/modules/{release}/build/.config"),
-        ]
-        .iter()
-        .find_map(|path| fs::read_to_string(path).ok());
         let resolution = clock_getres(ClockId::Monotonic);
         let [receive, send] = sysctl::TCP_BUFFERS.map(sysctl::number);
         let mut host = Self {
             release,
-            has_rust: config.map(|config| config.lines().any(|line| line == "CONFIG_RUST=y")),
             loaded,
+            has_c_shell: module::has_c_shell(),
+            lacks: (FEATURES.iter())
+                .filter(|(setting, _)| sysctl::get(setting).is_err())
+                .map(|(_, loss)| *loss)
+                .collect(),
             missing: (!loaded)
                 .then(|| module::find(module::TCP).err())
                 .flatten()
@@ -128,7 +138,13 @@ fn flow_caps() -> Result<Vec<(String, u64)>> {
 
 /// Judges the host.
 pub(super) fn check(host: &Host) -> Vec<Finding> {
-    let mut findings = vec![support(host), loaded(host), selected(host), ecn(host)];
+    let mut findings = vec![
+        support(host),
+        features(host),
+        loaded(host),
+        selected(host),
+        ecn(host),
+    ];
     findings.extend(peers(host));
     findings.extend([pacing(host), buffers(host)]);
     findings
@@ -136,26 +152,37 @@ pub(super) fn check(host: &Host) -> Vec<Finding> {
 
 fn support(host: &Host) -> Finding {
     let release = &host.release;
-    match (&host.missing, host.has_rust) {
-        (None, _) => Finding::ok("kernel", format!("tcp_uno is available for {release}")),
-        (Some(_), Some(false)) => Finding::failure(
-            "kernel",
-            format!(
-                "{release} was built without CONFIG_RUST; boot a kernel with it, as on Debian 13"
-            ),
-            "apt install -t trixie-backports linux-image-amd64 linux-headers-amd64",
-        ),
-        (Some(why), _) => Finding::failure(
+    match &host.missing {
+        None => Finding::ok("kernel", format!("tcp_uno is available for {release}")),
+        Some(why) => Finding::failure(
             "kernel",
             format!("tcp_uno is not installed for {release} ({why})"),
-            format!("dkms autoinstall -k {release}"),
+            format!("apt install linux-headers-{release} && dkms autoinstall -k {release}"),
         ),
     }
 }
 
+fn features(host: &Host) -> Finding {
+    if host.lacks.is_empty() {
+        return Finding::ok("features", "the kernel has Accurate ECN and MPTCP");
+    }
+    Finding::ok(
+        "features",
+        format!("the kernel lacks {}", host.lacks.join("; and ")),
+    )
+}
+
 fn loaded(host: &Host) -> Finding {
     if host.loaded {
-        return Finding::ok("module", "tcp_uno is loaded");
+        let shell = if host.has_c_shell {
+            "C"
+        } else {
+            "Rust-for-Linux"
+        };
+        return Finding::ok(
+            "module",
+            format!("tcp_uno is loaded, built in its {shell} shell"),
+        );
     }
     Finding::failure("module", "tcp_uno is not loaded", "modprobe tcp_uno")
 }
@@ -267,23 +294,6 @@ fn buffers(host: &Host) -> Finding {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_missing_module_is_blamed_on_the_kernel_only_if_that_lacks_rust() {
-        let fix = |has_rust| {
-            let missing = Some("not found".to_owned());
-            support(&Host {
-                missing,
-                has_rust,
-                ..Host::default()
-            })
-            .fix
-            .unwrap()
-        };
-        assert!(fix(Some(false)).contains("linux-image"));
-        assert!(fix(Some(true)).contains("dkms"));
-        assert!(fix(None).contains("dkms"));
-    }
 
     #[test]
     fn coarse_timers_are_reported() {

@@ -22,6 +22,12 @@ pub fn tcp_is_loaded() -> bool {
     Path::new("/sys/module").join(TCP).exists()
 }
 
+/// Whether the loaded [`TCP`] was built in the C shell, which says so as its version.
+pub fn has_c_shell() -> bool {
+    std::fs::read_to_string(format!("/sys/module/{TCP}/version"))
+        .is_ok_and(|version| version.trim() == "c-shell")
+}
+
 /// The file behind a parameter of [`TCP`].
 pub fn parameter_path(name: &str) -> PathBuf {
     format!("/sys/module/{TCP}/parameters/{name}").into()
