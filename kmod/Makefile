@@ -6,11 +6,16 @@
 KDIR ?= /lib/modules/$(shell uname -r)/build
 release := $(shell sed -n 's/.*UTS_RELEASE "\(.*\)"/\1/p' $(KDIR)/include/generated/utsrelease.h 2>/dev/null)
 OUT ?= $(abspath ../target/kmod)/$(release)
+LOGIC ?= logic
 
-.PHONY: modules preflight modules_install clean
+.PHONY: modules preflight logic modules_install clean
 
 modules preflight:
-	+@sh kbuild.sh $@ '$(KDIR)' '$(release)' '$(OUT)'
+	+@sh kbuild.sh $@ '$(KDIR)' '$(release)' '$(OUT)' '$(LOGIC)'
+
+# The objects that the C shell links. The package ships them, so that its hosts need no rustc.
+logic:
+	@sh c/logic.sh build '$(LOGIC)'
 
 modules_install:
 	install -D -m 644 -t '$(DESTDIR)/lib/modules/$(release)/updates' \

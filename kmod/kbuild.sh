@@ -1,16 +1,20 @@
 #!/bin/sh
 # SPDX-License-Identifier: GPL-2.0
 #
-# Checks that the modules can be built for a kernel, and builds them into OUT/modules.
-# usage: kbuild.sh preflight|modules KDIR RELEASE OUT
+# Picks the shell for a kernel, checks that the modules can be built in it, and
+# builds them into OUT/modules.
+# usage: kbuild.sh preflight|modules KDIR RELEASE OUT LOGIC
+#
+# The Rust-for-Linux shell is used if the kernel and this host have all that it
+# needs, and the C shell otherwise. UNO_SHELL=rust or UNO_SHELL=c insists on one.
 #
 # A Rust module needs the compiled metadata of the kernel's own crates. Where the
 # headers lack it, the same source, configuration and rustc give it again, with
 # the same symbol names. That tree is kept in OUT/kernel.
 set -eu
-goal=$1 headers=$2 release=$3 out=$4
+goal=$1 headers=$2 release=$3 out=$(realpath -m "$4") logic=$5
 config=$headers/.config
-oldest=7.2
+oldest=5.10 oldest_for_rust=7.2 oldest_rustc=1.85
 
 refuse() {
 	printf 'uno: %s\n     fix: %s\n' "$1" "$2" >&2
@@ -22,20 +26,19 @@ need() {
 	command -v "$1" >/dev/null || refuse "$1 is not installed" "apt install $2"
 }
 
+# is_at_least VERSION LEAST
+is_at_least() {
+	printf '%s\n' "$2" "$1" | sort -CV
+}
+
 check_kernel() {
 	if [ -z "$release" ] || [ ! -f "$config" ]; then
 		refuse "there are no kernel headers in $headers" \
 			"apt install linux-headers-$(uname -r), or give their place as KDIR"
 	fi
-	newer='apt install -t trixie-backports linux-image-amd64 linux-headers-amd64 linux-source'
-	grep -qx CONFIG_RUST=y "$config" ||
-		refuse "kernel $release was built without CONFIG_RUST" "boot one with it; on Debian 13: $newer"
-	! grep -qx CONFIG_CFI=y "$config" ||
-		refuse "kernel $release has CONFIG_CFI, which would trap on a callback of tcp_uno" "boot one without it"
 	version=$(sed -n 's/^# Linux\/[^ ]* \([0-9.]*\).* Kernel Configuration$/\1/p' "$config")
 	series=$(echo "$version" | cut -d. -f1,2)
-	printf '%s\n' "$oldest" "$series" | sort -CV ||
-		refuse "kernel $release is older than $oldest" "boot a newer one; on Debian 13: $newer"
+	is_at_least "$series" $oldest || refuse "kernel $release is older than $oldest" "boot a newer one"
 }
 
 # rustup's compiler often hides the distribution's, so look behind it too.
@@ -103,23 +106,86 @@ regenerate_metadata() {
 	cp "$config" "$out/kernel/done"
 }
 
+check_rust_shell() {
+	other='build the C shell, with UNO_SHELL=c'
+	grep -qx CONFIG_RUST=y "$config" || refuse "kernel $release was built without CONFIG_RUST" "$other"
+	is_at_least "$series" $oldest_for_rust ||
+		refuse "kernel $release is older than $oldest_for_rust, whose Rust interfaces are needed" "$other"
+	find_rustc
+	bindgen=${BINDGEN:-bindgen}
+	need "$bindgen" bindgen
+	tree=$headers
+	source=
+	if [ ! -e "$headers/rust/libkernel.rmeta" ]; then
+		tree=$out/kernel/build
+		cmp -s "$config" "$out/kernel/done" || find_source
+	fi
+	means="the Rust shell, with $rustc"
+}
+
+build_rust_shell() {
+	[ -z "$source" ] || regenerate_metadata
+	kbuild -C "$tree" M="$PWD" MO="$out/modules" modules
+}
+
+check_c_shell() {
+	if ! grep -qx CONFIG_X86_64=y "$config" || grep -qx CONFIG_UML=y "$config"; then
+		refuse "kernel $release is not for x86-64 hardware, as the C shell's logic is" \
+			"use a kernel from $oldest_for_rust with CONFIG_RUST, and UNO_SHELL=rust"
+	fi
+	need objdump binutils
+	if [ -e "$logic/tcp_uno.o" ]; then
+		for name in tcp_uno sch_phantom; do
+			sh c/logic.sh check "$logic/$name.o" ||
+				refuse "$logic/$name.o may not run in a kernel" "compile it again, with make logic"
+		done
+		means="the C shell, with the logic in $logic"
+		return
+	fi
+	rustc=${RUSTC:-rustc}
+	found=$("$rustc" --version 2>/dev/null | cut -d' ' -f2)
+	is_at_least "${found:-0}" $oldest_rustc ||
+		refuse "the logic needs rustc $oldest_rustc or later, but $rustc is ${found:-missing}" \
+			"install one and give its path as RUSTC, or install the package uno-dkms, which needs none"
+	means="the C shell, with $rustc"
+}
+
+# Older kernels can build a module only in its source directory, so that is copied.
+build_c_shell() {
+	cp -Rp c net c/Kbuild "$out/modules"
+	if [ -e "$logic/tcp_uno.o" ]; then
+		mkdir -p "$out/modules/logic"
+		cp "$logic"/*.o "$out/modules/logic"
+	else
+		RUSTC=$rustc sh c/logic.sh build "$out/modules/logic"
+	fi
+	make -C "$headers" M="$out/modules" modules
+}
+
 check_kernel
-find_rustc
-bindgen=${BINDGEN:-bindgen}
-need "$bindgen" bindgen
-out=$(realpath -m "$out")
-tree=$headers
-source=
-if [ ! -e "$headers/rust/libkernel.rmeta" ]; then
-	tree=$out/kernel/build
-	cmp -s "$config" "$out/kernel/done" || find_source
+shell=${UNO_SHELL:-}
+if [ -z "$shell" ]; then
+	shell=rust
+	if ! obstacle=$(check_rust_shell 2>&1); then
+		shell=c
+		echo "$obstacle" | sed -n '1s/^uno: /uno: not using the Rust shell: /p'
+	fi
 fi
+case $shell in
+rust | c) "check_${shell}_shell" ;;
+*) refuse "there is no shell called $shell" "set UNO_SHELL to rust or c, or leave it out" ;;
+esac
 if [ "$goal" = preflight ]; then
-	echo "uno: the modules can be built for $release with $rustc"
+	echo "uno: the modules can be built for $release in $means"
 	exit
 fi
 
-[ -z "$source" ] || regenerate_metadata
-mkdir -p "$out/modules"
-kbuild -C "$tree" M="$PWD" MO="$out/modules" modules
+echo "uno: building the modules for $release in $means"
+# The two shells' objects have the same names.
+if [ ! -e "$out/modules/$shell.shell" ]; then
+	rm -rf "$out/modules"
+	mkdir -p "$out/modules"
+	touch "$out/modules/$shell.shell"
+fi
+"build_${shell}_shell"
 ls "$out"/modules/*.ko

@@ -21,6 +21,20 @@ pub fn read(name: &str) -> i64 {
 }
 
 #[test]
+fn each_parameter_is_in_sysfs_and_described_with_its_default() {
+    guest::test(|| {
+        let listed = sh("modprobe tcp_uno; ls /sys/module/tcp_uno/parameters");
+        let described = sh("modinfo -p tcp_uno");
+        assert_eq!(listed.lines().count(), described.lines().count());
+        for name in listed.lines() {
+            let line = described.lines().find(|line| line.starts_with(name));
+            let default = format!("(default {})", read(name));
+            assert!(line.unwrap().contains(&default), "{name}: {described}");
+        }
+    });
+}
+
+#[test]
 fn a_bad_value_is_refused_and_changes_nothing() {
     guest::test(|| {
         sh("modprobe tcp_uno");

@@ -37,10 +37,11 @@ pub enum Flavour {
 
 impl Flavour {
     /// The older kernel that `UNO_KERNEL` names by its series, or else the newest.
+    /// `UNO_KERNEL=c-shell` is the newest with the other shell.
     pub fn selected() -> Self {
         let named = std::env::var("UNO_KERNEL").ok();
         (named.and_then(|name| Self::from_str(&name, false).ok()))
-            .filter(|flavour| flavour.suite().is_some())
+            .filter(|flavour| flavour.has_c_shell())
             .unwrap_or(Self::Stock)
     }
 

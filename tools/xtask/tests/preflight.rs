@@ -10,7 +10,7 @@ fn preflight(prepare: &str, variables: &str) -> Result<String, String> {
     let script = format!(
         "cd /lib/modules/{}/build; cp --parents .config include/generated/utsrelease.h /tmp; cd /tmp
          {prepare}
-         make -s -C /mnt/kmod preflight KDIR=/tmp OUT=/tmp/out {variables}",
+         make -s -C /mnt/kmod preflight KDIR=/tmp OUT=/tmp/out UNO_SHELL=rust {variables}",
         kernel.release
     );
     let mut command = kernel
@@ -34,14 +34,32 @@ fn the_preflight_names_each_cause_and_its_fix() {
             "sed -i /^CONFIG_RUST=/d .config",
             "",
             "without CONFIG_RUST",
-            "boot one",
+            "build the C shell",
         ),
-        ("echo CONFIG_CFI=y >>.config", "", "CONFIG_CFI", "boot one"),
+        (
+            "sed -i '3s/ [0-9.]* / 5.4.2 /' .config",
+            "",
+            "older than 5.10",
+            "boot a newer",
+        ),
+        ("", "UNO_SHELL=go", "no shell called go", "set UNO_SHELL"),
+        (
+            "",
+            "UNO_SHELL=c RUSTC=rustc-0",
+            "rustc-0 is missing",
+            "install one",
+        ),
+        (
+            "sed -i /^CONFIG_X86_64=/d .config",
+            "UNO_SHELL=c",
+            "not for x86-64",
+            "use a kernel",
+        ),
         (
             "sed -i '3s/ [0-9.]* / 6.18.2 /' .config",
             "",
-            "older than",
-            "boot a newer",
+            "older than 7.2",
+            "build the C shell",
         ),
         (
             "sed -i 's/\"rustc 1/\"rustc 0/' .config",
@@ -93,4 +111,47 @@ fn the_preflight_finds_debians_compiler_behind_another() {
 fn the_preflight_needs_no_source_where_the_metadata_is_shipped() {
     let tree = Sysroot::inside(Flavour::Stock.name());
     preflight("", &format!("KDIR={tree} KSOURCE=/nowhere")).unwrap();
+}
+
+#[test]
+fn the_rust_shell_is_picked_where_it_can_be_built_and_the_c_shell_elsewhere() {
+    for (prepare, variables, answer) in [
+        ("", "", "in the Rust shell"),
+        ("sed -i /^CONFIG_RUST=/d .config", "", "in the C shell"),
+        ("", "KSOURCE=/nowhere", "in the C shell"),
+    ] {
+        let shown = preflight(prepare, &format!("UNO_SHELL= {variables}")).unwrap();
+        assert!(shown.contains(answer), "{shown}");
+    }
+}
+
+#[test]
+fn logic_that_lacks_any_of_the_kernels_hardening_is_refused_with_the_reason() {
+    let hardened = "-O2 -fno-pic -mcmodel=kernel -mno-sse -mno-red-zone -fcf-protection=branch \
+        -mfunction-return=thunk-extern -mindirect-branch=thunk-extern -fno-stack-protector \
+        -fpatchable-function-entry=16,16";
+    let source = "struct big { long a[4]; } g; void (*hook)(void); \
+        long spill(long x) { volatile long y = x; return y; } \
+        void *clear(void) { g = (struct big){0}; hook(); return &g; }";
+    let check = |flags: &str| {
+        let compile = format!(
+            "mkdir logic; echo '{source}' | gcc {hardened} {flags} -xc -c - -o logic/tcp_uno.o
+             cp logic/tcp_uno.o logic/sch_phantom.o"
+        );
+        preflight(&compile, "UNO_SHELL=c LOGIC=/tmp/logic")
+    };
+    check("").unwrap();
+    for (flags, reason) in [
+        ("-mfunction-return=keep", "return thunk"),
+        ("-mindirect-branch=keep", "retpoline"),
+        ("-fcf-protection=none", "IBT"),
+        ("-mred-zone", "red zone"),
+        ("-mred-zone -fno-omit-frame-pointer -O0", "red zone"),
+        ("-msse2", "vector"),
+        ("-mcmodel=small", "code model"),
+        ("-fpatchable-function-entry=0", "call depth"),
+    ] {
+        let refusal = check(flags).unwrap_err();
+        assert!(refusal.contains(reason), "{flags}: {refusal}");
+    }
 }
