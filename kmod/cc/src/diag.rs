@@ -101,7 +101,7 @@ coded_enum! {
 pub struct Report {
     /// The base RTT, or 0 before the first sample.
     pub base_rtt_us: u32,
-    /// The line rate that the controller believes.
+    /// The line rate that the controller assumes.
     pub line_rate_mbps: u32,
     /// How often Quick Adapt has cut the window.
     pub quick_adapts: u32,

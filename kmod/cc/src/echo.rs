@@ -13,9 +13,9 @@
 use super::diag::Feedback;
 
 /// Runs in a row that must end at the CWR segment. An exact echo does so only by chance.
-const RUNS_TO_CONVICT: u8 = 6;
+const CLASSIC_RUNS: u8 = 6;
 /// Marks the peer as having ended a run elsewhere.
-const ACQUITTED: u8 = u8::MAX;
+const PROVEN_EXACT: u8 = u8::MAX;
 
 /// What the runs of ECE have shown so far. All zeroes is a new connection.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,23 +28,23 @@ impl EchoDetector {
     /// Takes in the first ACK without ECE after a run of them, and whether it
     /// is the one that acknowledges the CWR segment.
     pub fn on_run_end(&mut self, acknowledges_cwr: bool) {
-        if self.runs_ended_by_cwr < RUNS_TO_CONVICT {
+        if self.runs_ended_by_cwr < CLASSIC_RUNS {
             self.runs_ended_by_cwr = if acknowledges_cwr {
                 self.runs_ended_by_cwr.saturating_add(1)
             } else {
-                ACQUITTED
+                PROVEN_EXACT
             };
         }
     }
 
     /// Whether no later run can change an exact verdict.
     pub fn is_proven_exact(&self) -> bool {
-        self.runs_ended_by_cwr == ACQUITTED
+        self.runs_ended_by_cwr == PROVEN_EXACT
     }
 
     /// The verdict. A peer is taken for exact until it proves classic.
     pub fn feedback(&self) -> Feedback {
-        if self.runs_ended_by_cwr == RUNS_TO_CONVICT {
+        if self.runs_ended_by_cwr == CLASSIC_RUNS {
             Feedback::Classic
         } else {
             Feedback::Exact

@@ -1,7 +1,7 @@
 //! The lab: congestion experiments on real TCP, in virtual time.
 //!
 //! ```text
-//! scenario ─ plan ─► job ─ runner ─► guest ─► record ─ run ─ metrics ─► experiment ─► report, plot
+//! scenario ─ plan ─► job ─ runner ─► guest ─► record ─ run ─ measure ─► experiment ─► report, plot
 //! ```
 //!
 //! Only [`runner`] starts guests, and only [`guest`] touches a network.
@@ -13,6 +13,7 @@ pub mod demo;
 pub mod experiment;
 pub mod guest;
 pub mod job;
+mod measure;
 pub mod metrics;
 pub mod plan;
 pub mod plot;

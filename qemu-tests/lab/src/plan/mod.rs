@@ -1,6 +1,7 @@
 //! From a scenario, an algorithm and a seed to a job. Nothing here touches a network.
 
 mod carriers;
+mod cost;
 pub mod steps;
 mod topology;
 mod traffic;
@@ -8,7 +9,6 @@ mod traffic;
 pub use traffic::Planned;
 
 use crate::algorithm::{Algorithm, Carrier, DEFAULT_ALGORITHM, Queue, SHIM};
-use crate::cost;
 use crate::job::{Flow, Job, Probe, Step};
 use crate::metrics::Metric;
 use crate::scenario::{self, Network, Scenario, Source, Topology};
@@ -18,13 +18,13 @@ use std::net::SocketAddrV4;
 use topology::{Graph, PLAIN_PLANE, SHIM_PLANE, address};
 
 /// How long after the last planned event unfinished flows are given up.
-const DEFAULT_PATIENCE_NS: u64 = 120_000_000_000;
+const DEFAULT_GRACE_NS: u64 = 120_000_000_000;
 /// Enough for a 99th percentile in a run of a hundred long RTTs.
 const PROBES_PER_SAMPLE: u64 = 8;
 /// Listeners count up from here, and senders from [`FIRST_SOURCE_PORT`].
 const FIRST_PORT: u16 = 2_000;
 /// Above every listener's port, and below those that the kernel hands out.
-pub const FIRST_SOURCE_PORT: u16 = FIRST_PORT + traffic::MAX_FLOWS as u16;
+const FIRST_SOURCE_PORT: u16 = FIRST_PORT + traffic::MAX_FLOWS as u16;
 
 /// A job, and what the host needs to know to judge its record.
 #[derive(Clone, Debug)]
@@ -159,13 +159,13 @@ impl Plan {
             sample_ns,
             limit_ns: scenario
                 .limit
-                .map_or(last_event_ns + DEFAULT_PATIENCE_NS, |limit| limit.0),
+                .map_or(last_event_ns + DEFAULT_GRACE_NS, |limit| limit.0),
             trace: false,
         };
         let starts = carriers::start(&job.flows, network);
         job.setup.extend(starts);
         if scenario.metrics().contains(&Metric::AckInstructions) {
-            cost::time_acks(&mut job);
+            cost::time_acks(&mut job, FIRST_SOURCE_PORT);
         }
         if scenario.metrics().contains(&Metric::GuestInstructions) {
             cost::time_guest(&mut job);

@@ -1,6 +1,6 @@
 //! What a scenario must satisfy beyond its syntax.
 
-use super::{Flows, Path, Scenario, Topology};
+use super::schema::{Flows, Path, Scenario, Topology};
 use crate::algorithm;
 
 /// The key at fault, with dots between its parts, and what is wrong with it.

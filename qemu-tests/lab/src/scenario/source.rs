@@ -1,6 +1,6 @@
 //! A scenario's text, and overrides of its values.
 
-use super::{Scenario, check::check};
+use super::{check::check, schema::Scenario};
 use crate::cdf::Cdf;
 use anyhow::{Context, Result, anyhow, bail};
 use std::fs;
