@@ -20,5 +20,10 @@
 use core::mem::{offset_of, size_of};
 use kernel::prelude::static_assert;
 
+/// `enum tcp_ca_event`. CFI identifies a callback by the names of its argument types, so with
+/// bindgen's alias for an integer the kernel would refuse to call `cwnd_event`.
+#[repr(C)]
+pub struct tcp_ca_event(pub kernel::ffi::c_uint);
+
 include!(concat!(env!("UNO_GENERATED"), "/bindings_generated.rs"));
 include!(concat!(env!("UNO_GENERATED"), "/layout_generated.rs"));

@@ -182,9 +182,9 @@ impl<T: Algorithm> Adapter<T> {
     ///
     /// See [`Adapter`].
     unsafe extern "C" fn cwnd_event(sk: *mut bindings::sock, event: bindings::tcp_ca_event) {
-        let event = match event {
-            bindings::CA_EVENT_ECN_IS_CE => Event::Received { ce: true },
-            bindings::CA_EVENT_ECN_NO_CE => Event::Received { ce: false },
+        let event = match event.0 {
+            bindings::UNO_EVENT_ECN_IS_CE => Event::Received { ce: true },
+            bindings::UNO_EVENT_ECN_NO_CE => Event::Received { ce: false },
             _ => return,
         };
         // SAFETY: We hold the lock.

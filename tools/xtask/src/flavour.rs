@@ -26,7 +26,7 @@ pub enum Flavour {
     /// User-Mode Linux, built from the same source.
     #[value(skip)]
     Uml,
-    /// Built from the same source, with KASAN, lockdep and kmemleak.
+    /// Built from the same source, with KASAN, lockdep, kmemleak and CFI.
     Debug,
     /// The debug kernel, with the series in patches/ applied and built in.
     BuiltIn,
