@@ -14,7 +14,7 @@ use super::diag::Feedback;
 
 /// Runs in a row that must end at the CWR segment. An exact echo does so only by chance.
 const CLASSIC_RUNS: u8 = 6;
-/// Marks the peer as having ended a run elsewhere.
+/// The count after a run has ended at another segment, which a classic receiver never does.
 const PROVEN_EXACT: u8 = u8::MAX;
 
 /// What the runs of ECE have shown so far. All zeroes is a new connection.
@@ -37,12 +37,12 @@ impl EchoDetector {
         }
     }
 
-    /// Whether no later run can change an exact verdict.
+    /// Whether the peer has proved that its echo is exact, so that it need not be watched further.
     pub fn is_proven_exact(&self) -> bool {
         self.runs_ended_by_cwr == PROVEN_EXACT
     }
 
-    /// The verdict. A peer is taken for exact until it proves classic.
+    /// The peer's kind of echo. It counts as exact until it has proved to be classic.
     pub fn feedback(&self) -> Feedback {
         if self.runs_ended_by_cwr == CLASSIC_RUNS {
             Feedback::Classic

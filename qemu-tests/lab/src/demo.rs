@@ -1,4 +1,4 @@
-//! `cargo xtask demo`: two short experiments on Debian's kernel, told as they went.
+//! `cargo xtask demo`: two short experiments on Debian's kernel, with their commands and results.
 
 use crate::algorithm::SHIM;
 use crate::experiment::{Experiment, Results};

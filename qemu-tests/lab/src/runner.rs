@@ -202,7 +202,7 @@ impl Watch {
         }
     }
 
-    /// Reads the guest's note, shows it now and then, and returns how long it has stood still.
+    /// Reads the guest's progress file, prints it now and then, and returns how long it has not changed.
     fn look(&mut self, label: &str, file: &Path) -> Duration {
         if let Some(note) = fs::read_to_string(file)
             .ok()

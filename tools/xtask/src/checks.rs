@@ -45,7 +45,7 @@ pub fn lint() -> Result<()> {
 /// Runs every test whose name contains one of `filters`, or all of them, in the test programs
 /// named by `suites`, or in all.
 pub fn test(suites: &[String], filters: &[String]) -> Result<()> {
-    // Tests would build these themselves, but against their time limits and with one core idle.
+    // Build these first. A test that built them would use up its own time limit, on one core.
     if filters.is_empty() {
         for flavour in [Flavour::selected(), Flavour::Uml] {
             modules::build(&Kernel::get(flavour)?)?;

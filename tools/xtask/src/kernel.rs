@@ -114,7 +114,7 @@ impl Kernel {
         let mut make = self.sysroot.command(&[]);
         let mut tree = self.tree();
         if self.flavour.has_series() {
-            // In the plain kernel's places, so that the copies of its objects are up to date.
+            // Mount both trees at the plain kernel's paths, so that make reuses the objects copied from it.
             tree = Sysroot::inside(self.flavour.plain().name());
             let script = r#"mount --bind "$0" "$1"; mount --bind "$2" "$3"; shift 3; exec "$@""#;
             make.args(["sh", "-ec", script]);

@@ -18,7 +18,7 @@ Content-Type: text/plain; charset=UTF-8
 Content-Transfer-Encoding: 8bit
 ";
 
-/// The host's tests stay behind, and the kernel's `make rustfmt` would look for them.
+/// The series leaves out the test files, so it drops this line too, or `make rustfmt` would fail.
 const TEST_MODULE: &str = "#[cfg(test)]\nmod tests;\n";
 
 /// Each patch's part of `kmod/`, its subject and its message. The last adds the build.

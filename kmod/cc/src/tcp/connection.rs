@@ -20,7 +20,8 @@ use super::socket::{Ecn, Field, Socket, View};
 /// A busy connection looks at its egress device again after this many packets.
 const LINK_REFRESH_PACKETS: u32 = 1024;
 
-/// With fewer packets in flight, any run of ECE ends at the CWR segment.
+/// With fewer packets in flight, even an exact echo ends each run of ECE at the CWR segment, so
+/// such a run does not show that the peer's echo is classic.
 const MIN_FLIGHT_TO_JUDGE_ECHO: u32 = 3;
 
 /// The last ACK had ECE.
@@ -69,7 +70,7 @@ pub struct Connection {
 
 const _: () = assert!(size_of::<Connection>() <= Connection::MAX_BYTES);
 
-/// What held the sender back until an ACK for `acked_bytes` came.
+/// What limited the sender just before an ACK for `acked_bytes` arrived.
 #[inline]
 fn limit(sk: &Sock<impl View>, acked_bytes: u32, mss: u32) -> Limit {
     let queue = sk.send_queue();
@@ -90,8 +91,9 @@ fn limit(sk: &Sock<impl View>, acked_bytes: u32, mss: u32) -> Limit {
 
 /// What holds the sender back, for a report that may be taken at any instant.
 ///
-/// Between an ACK and the next paced packet, every sender waits for its pacing timer. If the peer's
-/// window or the send buffer is smaller than our window, the rate is still set by that.
+/// Just after an ACK, the peer's window has room for a packet that still waits for the pacing
+/// timer, so [`limit`] names the network. If the peer's window or the send buffer is smaller than
+/// our window, that is what really sets the rate, so it is reported instead.
 fn lasting_limit(sk: &Sock<impl View>, window_bytes: u64) -> Limit {
     let is_smaller = |field| u64::from(sk.0.get(field)) < window_bytes;
     match limit(sk, 0, sk.mss()) {
@@ -154,7 +156,8 @@ impl Connection {
         match event {
             Event::Received { ce } => self.echo.on_received(sk, ce),
             Event::Timeout => {
-                // The stack has just marked the whole flight lost, which is this same event.
+                // The stack has just marked the whole flight lost. Skip those losses, or the
+                // controller would answer this one timeout twice.
                 self.lost.advance(sk.lost());
                 let config = self.config::<M>(sk);
                 self.controller.on_timeout(&config);
@@ -294,7 +297,8 @@ impl Connection {
         }
     }
 
-    /// Turning it on is repeated on every ACK, because a new route resets the socket's limit.
+    /// Suspends or resumes segmentation offload. The suspension is renewed on every ACK, because
+    /// the kernel resets the socket's segment limit whenever it looks the route up again.
     fn use_single_segments(&mut self, sk: &mut Sock<impl Socket>, on: bool) {
         if on || self.flags.has(SINGLE_SEGMENTS) {
             sk.0.set_single_segments(on);

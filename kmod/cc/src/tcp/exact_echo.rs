@@ -7,7 +7,7 @@ use super::socket::{Ecn, Field, Socket};
 
 /// Makes every ACK cover only marked bytes or only unmarked ones, and say which.
 ///
-/// Pass it each [`super::Event::Received`]. It is packed because an algorithm's state is scarce.
+/// Pass it each [`super::Event::Received`]. It is packed because an algorithm has only 104 bytes.
 #[derive(Clone, Copy)]
 #[cfg_attr(any(CONFIG_RUST, test), derive(zerocopy_derive::FromBytes))]
 #[repr(C, packed)]
@@ -37,11 +37,11 @@ impl ExactEcho {
         if sk.ecn() == Ecn::Flag {
             if ce != self.was_marked() {
                 if sk.is_ack_delayed() {
-                    // The stack may have changed the flag on seeing CWR.
+                    // Acknowledge the earlier data with its own ECE, which a CWR may have cleared.
                     sk.set_ece(!ce);
                     sk.send_ack(self.prior_rcv_nxt);
                 }
-                // The sender may have no more than this segment in flight.
+                // The sender may have only this segment in flight, and would wait for a delayed ACK.
                 sk.ack_now();
             }
             sk.set_ece(ce);

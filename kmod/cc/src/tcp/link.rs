@@ -4,13 +4,13 @@
 
 use super::super::Config;
 
-/// Loopback has no line, so it gets one that memory cannot outrun.
+/// Loopback has no line rate, so it gets a nominal one that is above any host's memory bandwidth.
 const LOOPBACK_RATE_MBPS: u32 = 800_000;
 
 /// What a device's speed says about the traffic through it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkKind {
-    /// A veth, bridge or tunnel, whose speed is made up.
+    /// A veth, bridge or tunnel. The speed that it reports is nominal, and traffic may exceed it.
     Virtual = 0,
     /// Hardware, or a VLAN, bond or team on hardware. Its speed is a real limit.
     Physical = 1,

@@ -15,7 +15,7 @@ use std::time::Duration;
 /// Waking the reader for every packet would cost more than the network does. It is woken
 /// for this fraction of the socket's buffer, too little to hold the window or its growth back.
 const BUFFER_PER_READ: u64 = 8;
-/// A young connection is read more eagerly still: for this fraction of the bytes so far.
+/// Early in a connection the reader is woken sooner, for this fraction of the bytes received so far.
 const HISTORY_PER_READ: u64 = 16;
 
 /// A flow's sockets and how far it has come.
@@ -32,7 +32,7 @@ pub struct Connection<'a> {
     received: u64,
     /// The stream's length up to the end of the message now arriving.
     boundary: u64,
-    /// How much to read at a time, and the stream's length at which to think again.
+    /// How much to read at a time, and the stream's length at which to recompute that.
     batch: (u64, u64),
     low_water: u64,
     ended: bool,

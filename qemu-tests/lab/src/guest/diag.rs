@@ -12,7 +12,7 @@ const REQUEST_LEN: u32 = 16 + 56;
 /// `nlmsghdr` and `inet_diag_msg`, which the attributes follow.
 const ANSWER_HEADER_LEN: usize = 16 + 72;
 
-/// A socket for questions about this thread's namespace.
+/// A `sock_diag` socket in this thread's network namespace.
 pub fn open() -> Result<Socket> {
     Socket::new(
         Domain::from(libc::AF_NETLINK),

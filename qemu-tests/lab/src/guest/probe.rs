@@ -31,7 +31,7 @@ impl Prober {
         nodes.enter(Some(probe.to))?;
         let receiver = UdpSocket::bind((probe.address, 1000))?;
         SockRef::from(&receiver).set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
-        // Fails for want of a datagram, but turns the stamps on, which takes the kernel a moment.
+        // This fails as no datagram has arrived, but it enables timestamps, which takes the kernel a moment.
         let _ = sys::arrival_time(&receiver);
         thread::sleep(Duration::from_millis(50));
         nodes.enter(Some(probe.from))?;

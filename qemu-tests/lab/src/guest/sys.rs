@@ -60,7 +60,7 @@ pub fn settle_in() -> Result<()> {
     check(unsafe { libc::mlockall(libc::MCL_CURRENT) }).map(drop)
 }
 
-/// A file that is one hole, from which `sendfile` lends the zero page without copying.
+/// A sparse file, from which `sendfile` sends zeroes without copying them.
 pub fn zeros() -> Result<File> {
     // SAFETY: the name is a C string.
     let file = File::from(owned(unsafe {

@@ -64,7 +64,7 @@ pub fn run(job: &Job, nodes: &Nodes, note: &dyn Fn(String)) -> Result<Record> {
         record: Record::default(),
     };
     if let Some(flow) = job.flows.first().filter(|_| job.trace) {
-        // The first question makes the kernel load modules, which must not happen in mid-run.
+        // The first `sock_diag` request makes the kernel load modules, which must not happen in mid-run.
         diag::report(&diag::open()?, flow)?;
     }
     note("connecting".into());

@@ -1,4 +1,4 @@
-//! Turns a scenario's groups and workloads into single flows. The algorithm has no say in it.
+//! Turns a scenario's groups and workloads into single flows. Every algorithm gets the same flows.
 
 use super::topology::Graph;
 use crate::job::Message;

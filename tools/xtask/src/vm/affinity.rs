@@ -14,7 +14,7 @@ pub struct Core {
 }
 
 impl Core {
-    /// With every core taken there is none, and the guest is best left to the scheduler.
+    /// Returns `None` if every core is taken. The host's scheduler then places the guest.
     pub fn claim() -> Result<Option<Self>> {
         let status = fs::read_to_string("/proc/self/status")?;
         let mut allowed = allowed_cores(&status).context("cannot tell which cores are allowed")?;
