@@ -34,6 +34,7 @@ impl Carrier {
             "shim_plb" => Self::Shim("balance = 'plb'\nsubflows = 1"),
             "mptcp" => Self::Mptcp,
             "mptcp_bbr" => return (Self::Mptcp, "bbr"),
+            "mptcp_uno" => return (Self::Mptcp, "uno"),
             "kcptun" => Self::Kcptun,
             _ => return (Self::Tcp, name),
         };
@@ -76,7 +77,7 @@ pub struct Algorithm {
 impl Algorithm {
     /// The queue that suits it best.
     pub fn best_queue(&self) -> Queue {
-        if self.intra == "uno" || Carrier::is_shim(&self.intra) {
+        if Carrier::of(&self.intra).1 == "uno" || Carrier::is_shim(&self.intra) {
             Queue::Phantom
         } else {
             Queue::Red

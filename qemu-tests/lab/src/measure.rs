@@ -50,6 +50,15 @@ impl Metric {
                 let own = shares.filter(|((flow, _), _)| flow.algorithm.is_none());
                 Some(own.map(|(_, share)| share).sum())
             }
+            Self::OwnRatio => {
+                let shares: Vec<_> = run.bulk().zip(shares(run)?).collect();
+                let mean_of = |own: bool| {
+                    let chosen =
+                        (shares.iter()).filter(|((flow, _), _)| flow.algorithm.is_none() == own);
+                    mean(&chosen.map(|(_, share)| *share).collect::<Vec<_>>())
+                };
+                Some(mean_of(true)? / mean_of(false)?)
+            }
             Self::GoodputGbit => Some(shares(run)?.iter().sum::<f64>() * 8.0 / run.wire_ns(1.0)),
             Self::FinishRatio => finish_ratio(run, 0..usize::MAX),
             Self::SlowestRoundRatio => (0..)

@@ -54,6 +54,7 @@ pub fn start(flows: &[Flow], network: &Network) -> Vec<Step> {
     let endpoints = |node: &usize| {
         let add = |plane| format!("mptcp endpoint add {} subflow\n", address(*node, plane));
         let added: String = MPTCP_PLANES
+            .take(network.mptcp_subflows - 1)
             .filter(|_| senders.contains(node))
             .map(add)
             .collect();

@@ -3,7 +3,7 @@
 //! A switch port is netem for the delay, then tbf for the rate, then the queue
 //! under test. Nesting them spares each packet a hop through another namespace.
 
-use super::topology::{Graph, Port, address};
+use super::topology::{Graph, PLAIN_PLANE, Port, address};
 use crate::algorithm::Queue;
 use crate::job::{Action, NAMESPACES, Step};
 use crate::scenario::{self, Direction, Fault, Scenario, Topology};
@@ -303,6 +303,21 @@ impl Builder<'_> {
             }
         }
         for (host, hops) in routes.iter().filter(|_| !self.graph.is_host[node]) {
+            if self.scenario.network.wan_pinned && hops[node].len() > 1 {
+                // Each subflow has the sender's address in another plane.
+                for (turn, plane) in self.planes.iter().enumerate() {
+                    let hop = via(&hops[node][turn % hops[node].len()]);
+                    lines.push(format!("route add {}/32{hop}", address(*host, *plane)));
+                    if *host == 0 && turn > 0 {
+                        lines.push(format!("rule add from 10.{plane}.0.0/16 table {plane}"));
+                        lines.push(format!(
+                            "route add {}/32 table {plane}{hop}",
+                            address(0, PLAIN_PLANE)
+                        ));
+                    }
+                }
+                continue;
+            }
             let hops: String = hops[node].iter().map(via).collect();
             lines.extend(addresses(*host).map(|address| format!("route add {address}/32{hops}")));
         }

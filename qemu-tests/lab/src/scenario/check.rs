@@ -37,6 +37,8 @@ pub fn check(scenario: &Scenario) -> Result<(), Problem> {
         (network.bottleneck.is_none() || network.topology == Topology::Star, "bottleneck", "only a star has one"),
         (network.burst.is_none() || network.topology == Topology::Star, "burst", "only a star's port has one"),
         (network.burst.is_none_or(|size| buffers.contains(&size.0)), "burst", "must be from four packets to 1GiB"),
+        (!network.wan_pinned || network.topology == Topology::Star, "wan_pinned", "only a star can pin its paths"),
+        ((1..=8).contains(&network.mptcp_subflows), "mptcp_subflows", "must be from 1 to 8"),
         (network.tcp_ecn <= 5, "tcp_ecn", "must be from 0 to 5"),
     ])?;
     for (name, flows) in &scenario.flows {

@@ -118,6 +118,10 @@ pub struct Network {
     pub wan_rate: Option<Rate>,
     /// What each of their ports holds.
     pub wan_buffer: Option<Size>,
+    /// Whether an MPTCP connection's subflows take those links in turn, and all else takes the first.
+    pub wan_pinned: bool,
+    /// The subflows of an MPTCP connection.
+    pub mptcp_subflows: usize,
     /// The queue for all algorithms that name none.
     pub queue: Option<Queue>,
     /// Whether hosts build segmentation-offload packets.
@@ -142,6 +146,8 @@ impl Default for Network {
             wan_spread: Time(0),
             wan_rate: None,
             wan_buffer: None,
+            wan_pinned: false,
+            mptcp_subflows: 8,
             queue: None,
             offloads: false,
             tcp_ecn: 1,

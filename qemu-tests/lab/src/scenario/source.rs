@@ -19,6 +19,7 @@ pub const BUILT_IN: &[(&str, &str)] = built_in!(
     "no-ecn" "neighbour" "neighbour-fifo" "ecn-neighbour" "fan-in" "fuller-link" "unconfigured"
     "slow-circuit" "batched-acks" "random-loss" "policer"
     "small-fairness" "small-lone" "small-drop-tail" "small-loopback"
+    "mptcp-share" "mptcp-links" "mptcp-dead-link"
     "dying-link" "lossy-messages" "message-sizes" "dead-link" "bad-link" "clean-links"
     "lossy-bulk" "full-links" "allreduce" "shim-beside-uno" "shim-drop-tail" "slow-paths"
     "full-system" "long-links" "warm-peer"
