@@ -32,6 +32,14 @@ extern "C" {
         is_physical: *mut bool,
         mbps: *mut u32,
     ) -> bool;
+    pub(super) fn uno_tcp_is_subflow(sk: *const sock) -> bool;
+    pub(super) fn uno_subflow_exchange(
+        sk: *mut sock,
+        rate: u64,
+        valid_us: u32,
+        others_rate: *mut u64,
+    ) -> i32;
+    pub(super) fn uno_subflow_leave(sk: *mut sock);
 }
 
 /// A pointer to a field of a socket. The symbol names the type, so the link fails if the two

@@ -45,6 +45,11 @@ bool uno_links_note(unsigned long event, void *info);
 void uno_links_refresh(void);
 bool uno_sk_link(struct sock *sk, bool *is_loopback, bool *is_physical, u32 *mbps);
 
+/* tcp/subflows.c */
+bool uno_tcp_is_subflow(const struct sock *sk);
+int uno_subflow_exchange(struct sock *sk, u64 rate, u32 valid_us, u64 *others_rate);
+void uno_subflow_leave(struct sock *sk);
+
 /* qdisc/helpers.c */
 struct uno_band {
 	struct qdisc_skb_head q;

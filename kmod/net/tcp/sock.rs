@@ -7,7 +7,7 @@
 //!
 //! No reference to the C structure is ever made, as other CPUs write parts of it.
 
-use super::cc::tcp::{self, Ecn, Field, Link, LinkKind, Socket, View};
+use super::cc::tcp::{self, Ecn, Field, Link, LinkKind, Siblings, Socket, View};
 use super::{bindings, field};
 use core::marker::PhantomData;
 
@@ -99,7 +99,7 @@ impl<const LOCKED: bool> View for Raw<'_, LOCKED> {
     }
 }
 
-/// Calls a helper of `helpers.c` on the socket.
+/// Calls a C helper on the socket.
 macro_rules! call {
     ($raw:expr, $helper:ident $(, $argument:ident)*) => {{
         let raw: &Raw<'_, true> = $raw;
@@ -154,6 +154,10 @@ impl Socket for Raw<'_, true> {
         has_route.then(|| Link::new(kind, mbps))
     }
 
+    fn is_subflow(&self) -> bool {
+        call!(self, uno_tcp_is_subflow)
+    }
+
     #[inline]
     fn set_cwnd(&mut self, packets: u32) {
         write!(self, packets, tcp_sock.snd_cwnd: u32);
@@ -190,5 +194,18 @@ impl Socket for Raw<'_, true> {
 
     fn send_ack(&mut self, rcv_nxt: u32) {
         call!(self, uno_tcp_send_ack, rcv_nxt);
+    }
+
+    fn exchange_rates(&mut self, own_rate: u64, valid_us: u32) -> Option<Siblings> {
+        let mut rate = 0;
+        // SAFETY: We hold the socket's lock, and `rate` is ours to write.
+        let count =
+            unsafe { bindings::uno_subflow_exchange(self.sk, own_rate, valid_us, &mut rate) };
+        let count = count.try_into().ok()?;
+        Some(Siblings { count, rate })
+    }
+
+    fn leave_siblings(&mut self) {
+        call!(self, uno_subflow_leave);
     }
 }

@@ -6,6 +6,7 @@ mod feedback;
 mod flow;
 mod loading;
 mod looking;
+mod mptcp;
 mod parameters;
 mod path;
 mod programs;

@@ -75,28 +75,6 @@ fn a_route_selects_it_for_its_prefix_only() {
 }
 
 #[test]
-fn every_subflow_of_an_mptcp_socket_runs_it() {
-    guest::test(|| {
-        let path = Path::new();
-        path.client.sh("ip address add 10.1.0.3/24 dev eth0
-             ip mptcp endpoint add 10.1.0.3 subflow");
-        let [sender, listener] = [&path.client, &path.server]
-            .map(|host| socket(host, Network::SERVER_V4, Protocol::MPTCP));
-        let receiver = connect(&sender, &listener, Network::SERVER_V4);
-        let flow = Flow::over(&path.client, sender, receiver);
-        eventually("a second subflow joins", || {
-            flow.carry(100_000);
-            counter(&path.server, "MPTcpExtMPJoinAckRx") == 1
-        });
-        flow.carry(1_000_000);
-        let subflows = path.client.sh("ss -tiH state established");
-        for word in ["tcp-ulp-mptcp", " uno "] {
-            assert_eq!(subflows.matches(word).count(), 2, "{subflows}");
-        }
-    });
-}
-
-#[test]
 fn it_paces_at_the_line_rate_with_or_without_fq_and_offloads() {
     in_virtual_time(|| {
         let path = Path::with(100, 10);

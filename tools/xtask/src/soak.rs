@@ -78,7 +78,7 @@ pub fn run(options: &Options) -> Result<()> {
             ),
             Part::BuiltIn => test(
                 "--test module --test operator -- --skip loading:: --skip loaded_on_demand \
-                 churn:: feedback:: looking:: parameters:: programs:: selection:: window:: \
+                 churn:: feedback:: looking:: mptcp:: parameters:: programs:: selection:: window:: \
                  attributes:: marking:: placing::",
                 &[kernel(Flavour::BuiltIn)],
             ),

@@ -9,6 +9,7 @@ use super::super::diag::{self, Feedback, Limit};
 use super::super::echo::EchoDetector;
 use super::super::flags::Flags;
 use super::super::{Ack, Config, Controller};
+use super::coupling;
 use super::event::{Event, Sample};
 use super::exact_echo::ExactEcho;
 use super::info::{DctcpInfo, Info, Request};
@@ -30,6 +31,8 @@ const HAD_ECE: u8 = 1 << 0;
 const TIMED_OUT: u8 = 1 << 1;
 /// Segmentation offload is suspended, so that every segment can carry CWR.
 const SINGLE_SEGMENTS: u8 = 1 << 2;
+/// The socket started as a subflow of an MPTCP connection.
+const SUBFLOW: u8 = 1 << 3;
 
 /// The low 24 bits of one of the stack's packet counters, as they were at the last ACK.
 ///
@@ -121,6 +124,8 @@ impl Connection {
         this.delivered_ce.advance(sk.delivered_ce());
         this.lost.advance(sk.lost());
         this.refresh_link(sk);
+        this.flags.set(SUBFLOW, sk.0.is_subflow());
+        this.couple(sk, None);
         let config = this.config::<M>(sk);
         let handshake = Ack {
             now_us: sk.now_us() as u32,
@@ -170,6 +175,7 @@ impl Connection {
                     self.refresh_link(sk);
                 }
                 let config = self.config::<M>(sk);
+                self.couple(sk, Some(&config));
                 self.controller
                     .on_idle_restart(&config, sk.now_us() as u32, idle_us);
                 self.apply(sk, &config);
@@ -189,6 +195,9 @@ impl Connection {
     /// Leaves the socket as it was found, for its next connection or its next algorithm.
     pub fn release(&mut self, sk: &mut Sock<impl Socket>) {
         self.use_single_segments(sk, false);
+        if self.flags.has(SUBFLOW) {
+            sk.0.leave_siblings();
+        }
     }
 
     /// Describes the connection to `sock_diag` and `TCP_CC_INFO`.
@@ -230,6 +239,7 @@ impl Connection {
     #[inline(never)]
     fn on_eventful_ack<M: Module>(&mut self, sk: &mut Sock<impl Socket>, ack: Ack) {
         let config = self.config::<M>(sk);
+        self.couple(sk, Some(&config));
         self.controller.on_ack(&config, &ack);
         self.flags.set(TIMED_OUT, false);
         self.apply(sk, &config);
@@ -268,6 +278,20 @@ impl Connection {
         } else {
             self.controller.pacing_rate(config)
         });
+    }
+
+    /// Gives an MPTCP subflow its share. Without a `config`, the controller has not started.
+    #[inline]
+    fn couple(&mut self, sk: &mut Sock<impl Socket>, config: Option<&Config>) {
+        if !self.flags.has(SUBFLOW) {
+            return;
+        }
+        let rate = config.map(|config| self.controller.rate(config));
+        let valid_us = coupling::valid_us(Some(sk.0.min_rtt_us()).filter(|us| *us != u32::MAX));
+        // After `close`, the subflows send what is left with the shares that they had.
+        if let Some(siblings) = sk.0.exchange_rates(rate.unwrap_or(0), valid_us) {
+            self.controller.set_share(siblings.share_of(rate));
+        }
     }
 
     fn refresh_link(&mut self, sk: &mut Sock<impl Socket>) {

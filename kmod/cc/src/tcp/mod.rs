@@ -7,6 +7,7 @@
 //! shells: one on Rust-for-Linux, and one in C for kernels without Rust.
 
 mod connection;
+mod coupling;
 mod event;
 mod exact_echo;
 mod info;
@@ -18,6 +19,7 @@ mod socket;
 mod tests;
 
 pub use connection::Connection;
+pub use coupling::Siblings;
 pub use event::{Event, RateSample, Sample};
 pub use exact_echo::ExactEcho;
 pub use info::{DctcpInfo, Info, Request};

@@ -2,6 +2,7 @@
 
 //! The reads and writes of a kernel socket that a shell provides.
 
+use super::coupling::Siblings;
 use super::link::Link;
 
 /// A 32-bit field of `struct tcp_sock` or `struct sock`, named as in the kernel.
@@ -76,6 +77,8 @@ pub trait Socket: View {
     fn is_ack_delayed(&self) -> bool;
     /// The device that the socket's cached route leaves by, if it has such a route.
     fn link(&self) -> Option<Link>;
+    /// Whether it is a subflow of an MPTCP connection.
+    fn is_subflow(&self) -> bool;
 
     /// Writes `snd_cwnd`.
     fn set_cwnd(&mut self, packets: u32);
@@ -95,4 +98,8 @@ pub trait Socket: View {
     fn ack_now(&mut self);
     /// Sends an ACK for the bytes before `rcv_nxt`.
     fn send_ack(&mut self, rcv_nxt: u32);
+    /// Shows a subflow's rate to its siblings for `valid_us`, and returns theirs if they can be found.
+    fn exchange_rates(&mut self, rate: u64, valid_us: u32) -> Option<Siblings>;
+    /// Frees what [`Socket::exchange_rates`] has allocated, if anything.
+    fn leave_siblings(&mut self);
 }

@@ -71,6 +71,9 @@ impl Socket for Fake {
     fn link(&self) -> Option<Link> {
         None
     }
+    fn is_subflow(&self) -> bool {
+        false
+    }
     fn set_cwnd(&mut self, packets: u32) {
         self.set(Field::SndCwnd, packets);
     }
@@ -82,6 +85,10 @@ impl Socket for Fake {
     fn set_single_segments(&mut self, _: bool) {}
     fn ack_now(&mut self) {}
     fn send_ack(&mut self, _: u32) {}
+    fn exchange_rates(&mut self, _: u64, _: u32) -> Option<Siblings> {
+        None
+    }
+    fn leave_siblings(&mut self) {}
 }
 
 /// A connection with plenty to send and room for it.
