@@ -17,14 +17,14 @@
 use super::path::ROUND_PACKETS;
 use super::*;
 
-/// A high level slows the law down to this at most, or many flows would take too long to even out.
+/// At a high level the law slows down, but not below this, or many flows would converge too slowly.
 const MIN_SPEED: Num = Num(ONE.0 * 3 / 10);
 
 /// The law for one flow at one moment. Its amounts are bytes in units of [`ONE`].
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Law {
     /// The acknowledged bytes over which one step is taken. That is a window, or more where an RTT
-    /// is shorter than an epoch or holds so few packets that each mark would jerk the window about.
+    /// is shorter than an epoch or holds so few packets that each mark would move the window far.
     pub(super) span: Num,
     /// What one step adds.
     pub(super) increase: Num,
@@ -48,10 +48,8 @@ fn half_level_rate(config: &Config) -> Num {
 /// The level at which the fair rate is this fraction of the line rate.
 pub(super) fn level_for(config: &Config, rate: Num) -> Num {
     let odds = rate * 256 * ONE / half_level_rate(config);
-    let odds = match Rule::WideRange.is_on() {
-        true => (odds / 256).max(geometric_mean(odds, ONE / 4) / 16),
-        false => odds / 256,
-    };
+    let wide = geometric_mean(odds, ONE / 4) / 16;
+    let odds = (odds / 256).max(rule("wide range", wide, ZERO));
     ONE.over(ONE + odds)
 }
 
@@ -60,39 +58,30 @@ fn geometric_mean(a: Num, b: Num) -> Num {
 }
 
 impl Law {
-    pub(super) fn new(
-        config: &Config,
-        path: &Path,
-        level: Num,
-        lasting: Num,
-        window: Num,
-        share: Num,
-    ) -> Self {
-        let rtt_us = path.rtt_us();
+    pub(super) fn new(config: &Config, flow: &Controller, level: Num) -> Self {
+        let (path, window, rtt_us) = (&flow.path, flow.window(), flow.path.rtt_us());
         let step_us = rtt_us.max(config.epoch_us());
         let unmarked = (ONE - level).max(Num(1));
 
         // The scale reaches 1 when half of the RTT is queue. Jitter would flip a test for any delay.
         let queued = (path.delay_us() * 2).over(step_us).min(ONE);
-        let queued = Rule::ScaleByDelay.or(queued.times(queued), ZERO);
+        let queued = queued.times(queued);
         let gentle = fraction(config.params.gentle_ppm).within(Num(1), ONE);
         let scale = gentle + (ONE - gentle).times(queued);
         // The pull towards the fair rate grows as 1 / (1 − E). Undoing that keeps
         // many long flows as stable as a few.
-        let slowed = (ONE - lasting).max(MIN_SPEED).max(queued);
-        let scale = scale.times(Rule::SlowAtHighLevel.or(slowed, ONE));
+        let slowed = (ONE - flow.signal.lasting()).max(MIN_SPEED).max(queued);
+        let scale = scale.times(rule("slow at high level", slowed, ONE));
 
         // 4K / (K + BDP), times the epochs in a step, is 4k × BDP / (K + BDP), with K = k × intra-DC BDP.
         let k = fraction(config.params.k_ppm);
         let factor = (k * 4 * scale * step_us) / (step_us * ONE + k * config.epoch_us());
-        let half_window = config
-            .bdp(rtt_us)
-            .times(half_level_rate(config))
-            .times(share);
+        let half_rate = half_level_rate(config).times(flow.share());
+        let half_window = config.bdp(rtt_us).times(half_rate);
         let wide = geometric_mean(half_window, window * 4);
-        let balance = Rule::WideRange.or(half_window.min(wide), half_window) * ONE;
+        let balance = rule("wide range", half_window.min(wide), half_window) * ONE;
         let odds = unmarked.over(level);
-        let odds = Rule::WideRange.or(odds.min(odds.times(odds) * 4), odds);
+        let odds = rule("wide range", odds.min(odds.times(odds) * 4), odds);
         Self {
             span: (window * step_us / rtt_us).max(config.mss() * ROUND_PACKETS),
             increase: balance.times(unmarked).times(factor),
@@ -105,12 +94,11 @@ impl Law {
     }
 }
 
-/// The window that Quick Adapt calls for at the end of a round, if it does. Too few bytes arrived,
-/// and either the rest were lost or the RTT has doubled. Otherwise the ACKs are only late.
+/// Returns the window for Quick Adapt if too few bytes arrived in the round, and either the rest
+/// were lost or the RTT has doubled. Without one of those two signs, the ACKs are only late.
 pub(super) fn quick_adapt(config: &Config, path: &Path, ack: &Ack) -> Option<Num> {
     let (round, beta) = (&path.round, fraction(config.params.beta_ppm));
     let is_short = n(round.acked_bytes) < n(round.expected_bytes).times(beta);
     let is_delayed = n(ack.rtt_us.unwrap_or(0)) > path.base_us() * 2;
-    (is_short && (round.lost_bytes != 0 || is_delayed) && Rule::QuickAdapt.is_on())
-        .then_some(n(round.acked_bytes))
+    (is_short && (round.lost_bytes != 0 || is_delayed)).then_some(n(round.acked_bytes))
 }

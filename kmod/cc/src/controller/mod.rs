@@ -31,12 +31,12 @@ use super::diag::Limit;
 use super::num::{n, Num, MILLION, ONE, ZERO};
 use law::Law;
 use mode::Mode;
-use path::Path;
-use rule::Rule;
+use path::{Path, APP_LIMITED, FULL, LIMIT_KNOWN};
+use rule::rule;
 use search::Search;
 use signal::Signal;
 
-/// What one ACK, or one discovery of loss, tells.
+/// The information in one ACK, or in one detection of loss.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ack {
     /// A clock that may wrap around.
@@ -94,7 +94,8 @@ impl Controller {
                 return;
             }
         }
-        let ends_epoch = self.ends_epoch(ack, config.params.intra_rtt_us, config.mss);
+        let (period_us, flight) = (config.params.intra_rtt_us, self.flight_window());
+        let ends_epoch = self.path.ends_epoch(ack, period_us, config.mss, flight);
         self.path.on_ack(ack, self.window());
         if ack.lost_bytes != 0 {
             self.on_loss(config, ack);
@@ -104,44 +105,32 @@ impl Controller {
         }
     }
 
-    /// A short cut for the many ACKs that are only counted. It needs two values of
-    /// the [`Config`], and the window and rate need not be read again.
-    ///
-    /// Returns `false`, and changes nothing, if this one must go to [`Controller::on_ack`].
+    /// The fast path for an ACK that is only counted, after which the window and rate are unchanged.
+    /// Returns `false`, and changes nothing, if the ACK must go to [`Controller::on_ack`].
     #[inline]
     pub fn on_routine_ack(&mut self, ack: &Ack, intra_rtt_us: u32, mss: u32) -> bool {
-        let is_routine = self.path.is_known()
-            && ack.lost_bytes == 0
-            && self.path.is_app_limited() == (ack.limit == Limit::Application)
-            && !self.ends_epoch(ack, intra_rtt_us, mss);
+        let (path, flight) = (&self.path, self.flight_window());
+        let is_routine = (path.is_known() && ack.lost_bytes == 0)
+            && path.is_app_limited() == (ack.limit == Limit::Application)
+            && !path.ends_epoch(ack, intra_rtt_us, mss, flight);
         if is_routine {
             self.path.on_ack(ack, self.window());
         }
         is_routine
     }
 
-    /// Starts afresh at a rate that the path is known to carry, and searches on from there.
-    pub fn start_at(&mut self, config: &Config, now_us: u32, rtt_us: u32, bytes_per_second: u64) {
+    /// Starts afresh at a `rate` in bytes per second that the path is known to carry.
+    pub fn start_at(&mut self, config: &Config, now_us: u32, rtt_us: u32, rate: u64) {
         self.start(config, now_us, rtt_us, None);
-        let window = n(bytes_per_second) * self.path.rtt_us() / MILLION;
-        self.resume_at(config, window);
-        self.path.set_limit_known(true);
+        self.resume_at(config, n(rate) * self.path.rtt_us() / MILLION);
+        self.path.flags.set(LIMIT_KNOWN, true);
     }
 
-    /// Starts afresh at a rate that the path is likely to carry, and doubles it as a new flow would.
-    pub fn search_from(
-        &mut self,
-        config: &Config,
-        now_us: u32,
-        rtt_us: u32,
-        bytes_per_second: u64,
-    ) {
+    /// Starts afresh at a `rate` that the path is likely to carry, and doubles it as a new flow would.
+    pub fn search_from(&mut self, config: &Config, now_us: u32, rtt_us: u32, rate: u64) {
         self.start(config, now_us, rtt_us, None);
-        let flight = n(bytes_per_second) * self.path.rtt_us() / MILLION;
-        self.start_search(
-            config,
-            flight.max(config.mss() * 4) * self.burst_gain() * ONE,
-        );
+        let flight = (n(rate) * self.path.rtt_us() / MILLION).max(config.mss() * 4);
+        self.start_search(config, flight * self.burst_gain() * ONE);
     }
 
     /// Makes this flow a subflow that takes `share` 65,536ths of one flow's rate at a shared port.
@@ -150,21 +139,12 @@ impl Controller {
     }
 
     fn start(&mut self, config: &Config, now_us: u32, rtt_us: u32, peer_window: Option<Num>) {
-        *self = Self {
-            path: Path::new(now_us, rtt_us),
-            ceded: self.ceded,
-            ..Self::default()
-        };
+        let ceded = core::mem::take(self).ceded;
+        (self.path, self.ceded) = (Path::new(now_us, rtt_us), ceded);
         self.start_search(config, self.first_window(config, peer_window) * ONE);
         // Only a first flight that the peer has room for can be a whole message.
-        self.path
-            .set_app_limited(self.window() == self.first_window(config, None));
-    }
-
-    #[inline]
-    fn ends_epoch(&self, ack: &Ack, intra_rtt_us: u32, mss: u32) -> bool {
-        self.path
-            .ends_epoch(ack, intra_rtt_us, n(mss), self.flight_window())
+        let is_whole = self.window() == self.first_window(config, None);
+        self.path.flags.set(APP_LIMITED, is_whole);
     }
 
     #[inline(never)]
@@ -175,33 +155,13 @@ impl Controller {
             // The route has become much shorter. Keep the rate, and not the window.
             self.window = (self.window() * self.path.rtt_us().over(rtt_us)).0;
         }
-        self.signal
-            .end_epoch(config, &self.path, &epoch, self.flight_window());
-        let law = self.law(config);
+        let flight = self.flight_window();
+        self.signal.end_epoch(config, &self.path, &epoch, flight);
+        let law = Law::new(config, self, self.signal.level(config, &self.path));
         self.move_window(config, &law, &epoch, ack);
-        if self
-            .path
-            .is_round_over(config, ack.now_us, self.round_us(config))
-        {
+        if self.path.is_round_over(config, ack, self.round_us(config)) {
             self.end_round(config, &law, ack);
         }
-    }
-
-    #[inline(always)]
-    fn law(&self, config: &Config) -> Law {
-        self.law_at(config, self.signal.level(config, &self.path))
-    }
-
-    #[inline(always)]
-    fn law_at(&self, config: &Config, level: Num) -> Law {
-        Law::new(
-            config,
-            &self.path,
-            level,
-            self.signal.lasting(),
-            self.window(),
-            self.share(),
-        )
     }
 
     fn share(&self) -> Num {

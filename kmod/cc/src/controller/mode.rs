@@ -64,12 +64,11 @@ impl Controller {
         self.mode = mode as u8;
     }
 
-    /// The mode between searches, pauses and drains. Marks steer a flow whoever holds the queue.
+    /// The mode between searches, pauses and drains. A marked flow always follows the law.
     fn steady_mode(&self) -> Mode {
-        if self.path.is_contested() && !self.signal.is_marked() && Rule::Compete.is_on() {
-            Mode::Competing
-        } else {
-            Mode::Following
+        match self.path.is_contested() && !self.signal.is_marked() {
+            true => rule("compete", Mode::Competing, Mode::Following),
+            false => Mode::Following,
         }
     }
 
@@ -89,20 +88,16 @@ impl Controller {
     /// Without marks the level allows any rate, even above a limit that the flow has already met.
     /// Only the window then says how fast a message may go.
     pub(super) fn paces_messages_by_window(&self) -> bool {
-        self.path.sends_messages() && self.path.is_limit_known() && !self.signal.is_marked()
+        self.path.sends_messages() && self.path.flags.has(LIMIT_KNOWN) && !self.signal.is_marked()
     }
 
     /// The window grows only up to this, in units of [`ONE`], so that one in little use stays small.
     fn ceiling(&self) -> Num {
         // A message tests a rate as a burst of the search does, with a part of the window.
         let is_burst = self.mode() == Mode::Searching || self.paces_messages_by_window();
-        let gain = if is_burst {
-            search::burst_gain(&self.path)
-        } else {
-            1
-        };
-        let ceiling = self.path.flight_bytes() * 2 * gain * ONE;
-        Rule::Validation.or(ceiling, Num(u64::MAX))
+        let gain = is_burst.then(|| search::burst_gain(&self.path));
+        let ceiling = self.path.flight_bytes() * 2 * gain.unwrap_or(1) * ONE;
+        rule("validation", ceiling, Num(u64::MAX))
     }
 
     pub(super) fn first_window(&self, config: &Config, peer_window: Option<Num>) -> Num {
@@ -115,7 +110,7 @@ impl Controller {
 
     pub(super) fn start_search(&mut self, config: &Config, window: Num) {
         self.signal = Signal::default();
-        self.path.set_limit_known(false);
+        self.path.flags.set(LIMIT_KNOWN, false);
         self.search = Search::FIRST;
         self.enter(Mode::Searching);
         self.set_window(config, window);
@@ -144,17 +139,12 @@ impl Controller {
                 let loss = portion(law.decrease - law.increase, law.span);
                 let (back, more) = (self.window().times(fall), self.window().times(rise));
                 // A sender of small messages keeps the ten packets that any new connection has.
-                let is_small = self.path.sends_messages() && Rule::Messages.is_on();
-                let kept = if is_small {
-                    config.mss() * FIRST_FLIGHT_PACKETS * ONE
-                } else {
-                    ZERO
-                };
-                (gain + back, (loss + more).min(window - kept))
+                let kept = config.mss() * FIRST_FLIGHT_PACKETS * n(self.path.sends_messages());
+                let spare = window - rule("messages", kept * ONE, ZERO);
+                (gain + back, (loss + more).min(spare))
             }
             Mode::Competing => (portion(window.times(self.search.step()), law.span), ZERO),
-            Mode::Pausing => return self.follow_delivery(config, epoch, ack),
-            Mode::Draining => return,
+            Mode::Pausing | Mode::Draining => return,
         };
         let gain = gain.min(self.ceiling() - window);
         self.set_window(config, window + gain - loss.min(window / 2));
@@ -171,26 +161,9 @@ impl Controller {
             self.enter(Mode::Draining);
             self.path.start_drain(ack);
         } else {
-            let prior = if self.path.has_queue(config) {
-                self.prior_window_bytes
-            } else {
-                0
-            };
-            self.prior_window_bytes = prior.max(self.window().times(self.path.unqueued()).u32());
-        }
-    }
-
-    /// While the burst that ended a search still meets a queue, its ACKs arrive at this flow's
-    /// share of the port. That is a better estimate than the one that the search ended with.
-    fn follow_delivery(&mut self, config: &Config, epoch: &Epoch, ack: &Ack) {
-        let (window, acked) = (n(self.window), n(epoch.acked_bytes));
-        let (base_us, elapsed_us) = (self.path.base_us(), epoch.elapsed_us(ack.now_us));
-        // A longer epoch includes the silence between two bursts.
-        let is_in_burst = elapsed_us < base_us / 4 && self.path.has_queue(config);
-        if is_in_burst && !self.signal.has_cut_lately() && Rule::DeliveryRate.is_on() {
-            let delivered = acked * base_us / elapsed_us * LIGHTEST_CUT;
-            let weight = acked.over(acked + self.path.flight_bytes() / 8);
-            self.set_window(config, window.towards(delivered.min(window * 2), weight));
+            // If the queue proves to be a neighbour's, the flow returns to its rate from before it.
+            let prior = n(self.prior_window_bytes) * n(self.path.has_queue(config));
+            self.prior_window_bytes = prior.max(self.window().times(self.path.unqueued())).u32();
         }
     }
 
@@ -207,14 +180,14 @@ impl Controller {
         }
         // The port took longer for the burst than the sender did, by the delay.
         let burst_us = self.path.base_us() / self.burst_gain();
-        self.sent_window()
-            .times(burst_us.over(burst_us + self.path.delay_us()))
+        let carried = burst_us.over(burst_us + self.path.delay_us());
+        self.sent_window().times(carried)
     }
 
     /// Sets the window, in units of [`ONE`], and waits for it to take effect.
     fn pause(&mut self, config: &Config, window: Num, ack: &Ack) {
         self.enter(Mode::Pausing);
-        self.path.set_limit_known(true);
+        self.path.flags.set(LIMIT_KNOWN, true);
         self.search.back_off();
         self.cut(config, window);
         self.path.start_round(ack, self.window());
@@ -229,15 +202,15 @@ impl Controller {
     }
 
     pub(super) fn end_round(&mut self, config: &Config, law: &Law, ack: &Ack) {
-        if let Some(acked) = law::quick_adapt(config, &self.path, ack) {
+        let adapted = law::quick_adapt(config, &self.path, ack);
+        if let Some(acked) = rule("quick adapt", adapted, None) {
             self.quick_adapts = self.quick_adapts.saturating_add(1);
             self.pause(config, acked * ONE, ack);
             self.signal.forget_cut();
             return self.path.round.expect_nothing();
         }
         let (mode, window) = (self.mode(), n(self.window));
-        self.signal
-            .end_round(config, &self.path, mode == Mode::Searching);
+        self.signal.end_round(config, &self.path, mode);
         match mode {
             Mode::Searching => {
                 self.signal.settle();
@@ -252,16 +225,15 @@ impl Controller {
             }
             Mode::Draining => self.end_drain(config),
             Mode::Following | Mode::Competing => {
-                let fair = self.law_at(config, self.signal.lasting()).fair_window;
-                self.search
-                    .end_round(fair.min(law.fair_window), window, window < self.ceiling());
-                self.mode = self.steady_mode() as u8;
+                let lasting = Law::new(config, self, self.signal.lasting());
+                let fair = lasting.fair_window.min(law.fair_window);
+                self.search.end_round(fair, window, window < self.ceiling());
+                self.enter(self.steady_mode());
             }
         }
         if self.mode() == Mode::Competing {
-            let (window, share) = (self.window(), self.share());
-            self.search
-                .match_cubic(config, self.path.rtt_us(), window, share);
+            let (packets, rtt_us) = (self.window() / config.mss(), self.path.rtt_us());
+            self.search.match_cubic(packets, rtt_us, self.share());
         }
         self.path.start_round(ack, self.flight_window());
     }
@@ -279,10 +251,8 @@ impl Controller {
 
     /// Lowers the window to this, in units of [`ONE`]. Only the law takes it below two packets.
     fn cut(&mut self, config: &Config, window: Num) {
-        self.set_window(
-            config,
-            window.within(config.mss() * 2 * ONE, n(self.window)),
-        );
+        let least = config.mss() * 2 * ONE;
+        self.set_window(config, window.within(least, n(self.window)));
     }
 
     #[inline(never)]
@@ -291,25 +261,18 @@ impl Controller {
             return;
         }
         let lost = n(ack.lost_bytes);
-        let factor =
-            match self
-                .signal
-                .on_loss(config, &self.path, lost, self.mode() == Mode::Searching)
-            {
-                Loss::Link => return,
-                Loss::Unsure => {
-                    // The flow gives up the bytes that may not have fitted, and the level does the rest.
-                    return self.set_window(config, n(self.window) - lost * ONE);
-                }
-                Loss::Congestion if self.path.is_contested() => DEEPEST_CUT,
-                Loss::Congestion => {
-                    self.path.on_overflow(ack);
-                    self.path.unqueued().within(DEEPEST_CUT, LIGHTEST_CUT)
-                }
-            };
-        let is_near = self.law(config).fair_window / 2 < self.tested_window();
-        self.search.on_loss(is_near || self.signal.is_marked());
-        self.path.on_full();
+        let factor = match self.signal.on_loss(config, &self.path, lost, self.mode()) {
+            Loss::Link => return,
+            // The flow gives up the bytes that may not have fitted, and the law does the rest.
+            Loss::Unsure => return self.set_window(config, n(self.window) - lost * ONE),
+            Loss::Congestion if self.path.is_contested() => DEEPEST_CUT,
+            Loss::Congestion => {
+                self.path.on_overflow(ack);
+                self.path.unqueued().within(DEEPEST_CUT, LIGHTEST_CUT)
+            }
+        };
+        self.search.on_loss();
+        self.path.flags.set(FULL, true);
         self.pause(config, self.tested_window().times(factor), ack);
     }
 
@@ -319,20 +282,16 @@ impl Controller {
             return;
         }
         // A timeout in the search after another keeps the window from before the first.
-        let kept = if self.mode() == Mode::Searching {
-            self.prior_window_bytes
-        } else {
-            0
-        };
-        self.prior_window_bytes = kept.max(self.flight_window().u32());
+        let kept = n(self.prior_window_bytes) * n(self.mode() == Mode::Searching);
+        self.prior_window_bytes = kept.max(self.flight_window()).u32();
         self.search = Search::FIRST;
         self.enter(Mode::Searching);
         self.set_window(config, n(self.window).min(config.mss() * ONE));
         self.path.round.expect_nothing();
     }
 
-    /// Takes back the last cut for loss or timeout, which proved spurious. The window
-    /// never ends above what it was before that cut, and marks make the cut final.
+    /// Undoes the last cut for a loss or timeout that proved spurious. The window never ends above
+    /// its size before that cut. If the path is marking, the congestion was real and the cut stays.
     pub fn on_undo(&mut self, config: &Config) {
         let before = match self.mode() {
             Mode::Searching => n(self.prior_window_bytes),
@@ -355,7 +314,7 @@ impl Controller {
         if halvings == 0 {
             return;
         }
-        // What was learnt about the path is stale, but for its RTT.
+        // Every estimate of the path is stale, except its RTT.
         let decayed = Num(self.window.checked_shr(halvings).unwrap_or(0));
         let least = n(self.window).min(self.first_window(config, None) * ONE);
         self.path.restart(now_us);

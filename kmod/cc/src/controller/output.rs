@@ -53,11 +53,12 @@ impl Controller {
             return config.bdp(MILLION).0;
         }
         let mut window = self.usable_window();
-        if self.path.sends_messages() && !self.paces_messages_by_window() && Rule::Messages.is_on()
-        {
+        let sends_messages = rule("messages", self.path.sends_messages(), false);
+        if sends_messages && !self.paces_messages_by_window() {
             // Window / RTT would spread a short message over a whole RTT. Such a sender seldom
             // grows its window to the share that the level allows, so it is paced by that share.
-            window = (self.law(config).fair_window).within(window, window * MESSAGE_GAIN);
+            let law = Law::new(config, self, self.signal.level(config, &self.path));
+            window = law.fair_window.within(window, window * MESSAGE_GAIN);
         }
         self.per_second(config, window)
     }
@@ -74,7 +75,7 @@ impl Controller {
         line.map_or(rate, |line| rate.min(line)).max(Num(1)).0
     }
 
-    /// Whether the path has marked within the last few round trips.
+    /// Returns `true` if the path has marked within the last few round trips.
     pub fn is_marked_lately(&self) -> bool {
         self.signal.is_marked()
     }

@@ -21,15 +21,16 @@ const DRAIN_PERIOD_US: Num = Num(1 << 18);
 const BATCH_UNIT_BYTES: u64 = 512;
 
 /// At the last ACK the application had nothing more to send.
-const APP_LIMITED: u8 = 1 << 0;
-/// The last drain did not find the base RTT again, and neither did the one before it.
-const DRAIN_FAILED: u8 = 1 << 4;
-const CONTESTED: u8 = 1 << 1;
-/// The path has been full in this round, and in the last.
-const FULL: u8 = 1 << 2;
-const WAS_FULL: u8 = 1 << 3;
+pub(super) const APP_LIMITED: u8 = 1 << 0;
+/// The last drain did not find the base RTT again.
+const DRAIN_FAILED: u8 = 1 << 1;
+/// Neither did the drain before it.
+const CONTESTED: u8 = 1 << 2;
+/// The flow has filled its window in this round, and in the last.
+pub(super) const FULL: u8 = 1 << 3;
+const WAS_FULL: u8 = 1 << 4;
 /// Since the last search began, a queue or a policer has shown the path's limit.
-const LIMIT_KNOWN: u8 = 1 << 7;
+pub(super) const LIMIT_KNOWN: u8 = 1 << 5;
 
 /// What has been acknowledged since `start_us`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -89,7 +90,7 @@ pub(super) struct Path {
     flight_bytes: u32,
     epoch: Epoch,
     pub(super) round: Round,
-    flags: Flags,
+    pub(super) flags: Flags,
 }
 
 /// Lowers a minimum for which zero means none.
@@ -101,24 +102,16 @@ fn lower(min_us: &mut u32, sample_us: u32) {
 
 impl Path {
     pub(super) fn new(now_us: u32, rtt_us: u32) -> Self {
-        let rtt_us = rtt_us.clamp(1, MAX_RTT_US);
-        let mut path = Self {
-            base_us: rtt_us,
-            current_us: rtt_us,
-            floor_us: rtt_us,
-            ..Self::default()
-        };
+        let (mut path, rtt_us) = (Self::default(), rtt_us.clamp(1, MAX_RTT_US));
+        (path.base_us, path.current_us, path.floor_us) = (rtt_us, rtt_us, rtt_us);
         path.restart(now_us);
         path
     }
 
     /// Leaves the time before `now_us` out of the measurements, as the sender was idle.
     pub(super) fn restart(&mut self, now_us: u32) {
-        self.epoch.start_us = now_us;
-        self.round = Round {
-            start_us: now_us,
-            ..Round::default()
-        };
+        self.round = Round::default();
+        (self.epoch.start_us, self.round.start_us) = (now_us, now_us);
     }
 
     pub(super) fn is_known(&self) -> bool {
@@ -145,31 +138,22 @@ impl Path {
 
     /// The least delay that is a queue, and not the jitter of hosts and links.
     fn noise_us(&self, config: &Config) -> Num {
-        (config.epoch_us() / 4)
-            .max(self.base_us() / 128)
-            .max(config.packet_time_us(2))
+        let jitter_us = (config.epoch_us() / 4).max(self.base_us() / 128);
+        jitter_us.max(config.packet_time_us(2))
     }
 
     pub(super) fn has_queue(&self, config: &Config) -> bool {
         self.rtt_us().max(n(self.epoch.min_rtt_us)) > self.base_us() + self.noise_us(config)
     }
 
-    /// Whether the queue has not been seen empty for a round trip. Jitter and the flow's own
-    /// batches delay many samples, but not all of them.
+    /// A queue is standing if it has not been seen empty for a round trip. Jitter and the flow's
+    /// own batches delay many samples, but not all of them.
     pub(super) fn has_standing_queue(&self, config: &Config) -> bool {
         self.has_queue(config) && (self.standing_us >= self.base_us || self.is_contested())
     }
 
-    pub(super) fn is_limit_known(&self) -> bool {
-        self.flags.has(LIMIT_KNOWN)
-    }
-
-    pub(super) fn set_limit_known(&mut self, is_known: bool) {
-        self.flags.set(LIMIT_KNOWN, is_known);
-    }
-
     pub(super) fn batch_bytes(&self) -> Num {
-        Rule::AckBatches.or(n(self.batch) * BATCH_UNIT_BYTES, ZERO)
+        rule("ack batches", n(self.batch) * BATCH_UNIT_BYTES, ZERO)
     }
 
     pub(super) fn flight_bytes(&self) -> Num {
@@ -180,26 +164,18 @@ impl Path {
         self.flags.has(APP_LIMITED)
     }
 
-    /// Whether the sender has run dry, and has not filled its window lately.
+    /// A sender of messages is app-limited now, and has not filled its window for two rounds.
     pub(super) fn sends_messages(&self) -> bool {
         self.is_app_limited() && !self.flags.has(FULL | WAS_FULL)
     }
 
-    pub(super) fn on_full(&mut self) {
-        self.flags.set(FULL, true);
-    }
-
-    /// A queue overflows faster than the RTT estimate rises, so that takes this ACK's sample.
+    /// A queue overflows faster than the RTT estimate rises, so the estimate takes this sample.
     pub(super) fn on_overflow(&mut self, ack: &Ack) {
         self.current_us = self.current_us.max(ack.rtt_us.unwrap_or(0));
     }
 
-    pub(super) fn set_app_limited(&mut self, is_app_limited: bool) {
-        self.flags.set(APP_LIMITED, is_app_limited);
-    }
-
-    /// Whether the queue belongs to flows that do not yield to delay. A longer route looks the
-    /// same until the next drain.
+    /// A path is contested if flows that ignore delay keep its queue filled. A route that has
+    /// become longer looks the same until the next drain.
     pub(super) fn is_contested(&self) -> bool {
         self.flags.has(CONTESTED)
     }
@@ -218,19 +194,18 @@ impl Path {
         self.batch = self.batch.max((batch / BATCH_UNIT_BYTES).u16());
         self.flight_bytes = self.flight_bytes.max(n(ack.in_flight_bytes).u32());
         self.round.lost_bytes = self.round.lost_bytes.saturating_add(ack.lost_bytes);
-        self.set_app_limited(ack.limit == Limit::Application);
+        self.flags.set(APP_LIMITED, ack.limit == Limit::Application);
         if ack.limit != Limit::Network {
             self.round.expect_nothing();
         }
     }
 
     #[inline]
-    pub(super) fn ends_epoch(&self, ack: &Ack, period_us: u32, mss: Num, window: Num) -> bool {
-        let (fewest, most) = EPOCH_PACKETS;
+    pub(super) fn ends_epoch(&self, ack: &Ack, period_us: u32, mss: u32, window: Num) -> bool {
+        let (fewest, most) = (n(mss) * EPOCH_PACKETS.0, n(mss) * EPOCH_PACKETS.1);
         self.epoch.elapsed_us(ack.now_us) >= n(period_us)
             && ack.acked_bytes != 0
-            && n(self.epoch.acked_bytes) + n(ack.acked_bytes)
-                >= (window / 16).within(mss * fewest, mss * most)
+            && n(self.epoch.acked_bytes) + n(ack.acked_bytes) >= (window / 16).within(fewest, most)
     }
 
     /// Takes the epoch into the estimates, and returns it.
@@ -239,7 +214,7 @@ impl Path {
         config: &Config,
         ack: &Ack,
         window: Num,
-        is_draining: bool,
+        drains: bool,
     ) -> Epoch {
         let epoch = core::mem::take(&mut self.epoch);
         self.epoch.start_us = ack.now_us;
@@ -249,21 +224,21 @@ impl Path {
         }
         let (sample, current, noise) = (n(epoch.min_rtt_us), self.rtt_us(), self.noise_us(config));
         // All flows at a port see its queue lowest at the same time. Each times its next drain from
-        // then, so the drains coincide. Under contest an empty queue is checked by a drain too.
-        let is_empty = sample <= self.base_us() + noise && (is_draining || !self.is_contested());
+        // then, so the drains coincide. On a contested path, only a drain can prove it empty.
+        let is_empty = sample <= self.base_us() + noise && (drains || !self.is_contested());
         let is_lowest = is_empty || self.floor_us == 0 || epoch.min_rtt_us < self.floor_us;
         let standing_us = n(self.standing_us) + epoch.elapsed_us(ack.now_us);
         self.standing_us = if is_lowest { 0 } else { standing_us.u32() };
         lower(&mut self.floor_us, epoch.min_rtt_us);
-        if is_draining {
+        if drains {
             // The estimates stand still, so the pacing rate does not rise as the queue shrinks.
             return epoch;
         }
         self.current_us = if sample < self.base_us() / 2 {
             epoch.min_rtt_us
         } else {
-            // One stalled ACK must not crater the pacing rate. A window of a few packets has samples
-            // that are several RTTs apart, and pacing by such stale news makes the queue swing.
+            // One stalled ACK must not collapse the pacing rate. A window of a few packets has samples
+            // that are several RTTs apart, and pacing by such old samples makes the queue oscillate.
             let rise = window.over(config.mss() * ROUND_PACKETS).min(ONE);
             let weight = if sample > current { rise } else { ONE };
             current.towards(sample.min(current * 3), weight / 2).u32()
@@ -276,8 +251,8 @@ impl Path {
     /// port together. The period is a power of two, so that flows agree on it.
     pub(super) fn is_drain_due(&self) -> bool {
         let period = (self.base_us() * 12).0.next_power_of_two();
-        Rule::Drain.is_on()
-            && n(self.standing_us) + self.base_us() >= DRAIN_PERIOD_US.max(Num(period))
+        let standing_us = rule("drain", n(self.standing_us) + self.base_us(), ZERO);
+        standing_us >= DRAIN_PERIOD_US.max(Num(period))
     }
 
     pub(super) fn start_drain(&mut self, ack: &Ack) {
@@ -291,8 +266,8 @@ impl Path {
         let is_lower = self.floor_us < self.base_us;
         let is_same = n(self.floor_us.abs_diff(self.base_us)) <= self.noise_us(config);
         let has_failed = !is_same && (!is_lower || self.is_contested());
-        self.flags
-            .set(CONTESTED, has_failed && self.flags.has(DRAIN_FAILED));
+        let has_failed_twice = has_failed && self.flags.has(DRAIN_FAILED);
+        self.flags.set(CONTESTED, has_failed_twice);
         self.flags.set(DRAIN_FAILED, has_failed);
         if self.floor_us != 0 && (is_lower || self.is_contested()) {
             self.base_us = self.floor_us;
@@ -305,9 +280,9 @@ impl Path {
     }
 
     /// A round ends after `length_us`, or later if it holds too few packets to judge by.
-    pub(super) fn is_round_over(&self, config: &Config, now_us: u32, length_us: Num) -> bool {
+    pub(super) fn is_round_over(&self, config: &Config, ack: &Ack, length_us: Num) -> bool {
         let round = &self.round;
-        n(now_us.wrapping_sub(round.start_us)) >= length_us
+        n(ack.now_us.wrapping_sub(round.start_us)) >= length_us
             && n(round.acked_bytes.max(round.expected_bytes)) >= config.mss() * ROUND_PACKETS
     }
 
@@ -315,11 +290,9 @@ impl Path {
         // A paced flight is acknowledged over one RTT. This ACK's own bytes are not part of it.
         let flight = n(ack.in_flight_bytes) - n(ack.acked_bytes);
         let is_full = ack.limit == Limit::Network && flight * 2 >= window;
-        self.round = Round {
-            start_us: ack.now_us,
-            expected_bytes: if is_full { flight.min(window).u32() } else { 0 },
-            ..Round::default()
-        };
+        self.round = Round::default();
+        self.round.start_us = ack.now_us;
+        self.round.expected_bytes = if is_full { flight.min(window).u32() } else { 0 };
         self.flags.set(WAS_FULL, self.flags.has(FULL));
         self.flags.set(FULL, is_full && flight * 4 >= window * 3);
         self.flight_bytes = n(ack.in_flight_bytes).u32();

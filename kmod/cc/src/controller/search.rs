@@ -17,8 +17,8 @@ const LEAST_STEP: Num = Num(ONE.0 / 32);
 /// The step rises by the least one at a time, and at most this often. The greatest
 /// overshoots by little more than a phantom queue's headroom.
 const MAX_RISES: i8 = 4;
-/// A loss that the level did not announce keeps the least step for this many rounds. Only the next
-/// loss can tell such a flow where the limit is, so it approaches the limit slowly.
+/// A loss keeps the least step for this many rounds, which takes the window back past the size at
+/// which it overflowed. A faster approach would overflow again.
 const LOSS_ROUNDS: i8 = 12;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,9 +51,8 @@ impl Search {
         self.set_rises((self.rises / 2 - 1).max(0).min(self.rises));
     }
 
-    pub(super) fn on_loss(&mut self, was_announced: bool) {
-        let is_sure = was_announced || !Rule::WaitAfterLoss.is_on();
-        self.set_rises(if is_sure { -1 } else { -LOSS_ROUNDS });
+    pub(super) fn on_loss(&mut self) {
+        self.set_rises(rule("wait after loss", -LOSS_ROUNDS, -1));
     }
 
     /// Sets the step for a round of bursts, which closes half of the gap to the fair window.
@@ -65,7 +64,7 @@ impl Search {
     /// flow's own, which noise does not explain, and goes on until it is a quarter above.
     pub(super) fn end_round(&mut self, fair: Num, window: Num, can_grow: bool) {
         let gap = if self.rises > 0 { window / 4 } else { window };
-        if self.rises < 0 || (can_grow && fair > window + gap && Rule::Resume.is_on()) {
+        if self.rises < 0 || (rule("resume", can_grow, false) && fair > window + gap) {
             self.set_rises(self.rises.saturating_add(1));
         } else {
             self.back_off();
@@ -74,8 +73,7 @@ impl Search {
 
     /// Sets the step to the average growth of CUBIC (RFC 9438) between two losses. Its curve regains
     /// 0.3 W in (0.75 W)^(1/3) seconds, and it never grows by less than 0.53 packets per RTT.
-    pub(super) fn match_cubic(&mut self, config: &Config, rtt_us: Num, window: Num, share: Num) {
-        let packets = (window / config.mss()).max(Num(1));
+    pub(super) fn match_cubic(&mut self, packets: Num, rtt_us: Num, share: Num) {
         let by_curve = (ONE * 3 / 10) * rtt_us / MILLION / cube_root(packets * 3 / 4);
         let step = by_curve.max(ONE * 53 / 100 / packets).min(ONE / 2);
         self.step = step.times(share).u16();
@@ -87,12 +85,8 @@ impl Search {
         let by_law = law.increase - law.decrease;
         // α comes from the line rate, which may be many times the bottleneck's.
         let one_packet = (config.mss() * ONE).min(window / 4);
-        let most = if self.rises < 0 {
-            by_step
-        } else {
-            by_step.max(one_packet)
-        };
-        let by_law = Rule::LimitedGain.or(by_law.min(most), by_law);
+        let most = by_step.max(one_packet * n(self.rises >= 0));
+        let by_law = rule("limited gain", by_law.min(most), by_law);
         if self.rises <= 0 {
             return by_law;
         }
@@ -104,25 +98,20 @@ impl Search {
 /// A burst's rate over the flow's average. A burst is at least a quarter of a millisecond long,
 /// since any buffer would absorb a shorter one without showing that it was too fast.
 pub(super) fn burst_gain(path: &Path) -> u64 {
-    Rule::Bursts.or((path.base_us() / 256).0.clamp(1, 8), 1)
+    rule("bursts", (path.base_us() / 256).0.clamp(1, 8), 1)
 }
 
 /// A round outside bursts lasts at least eight epochs. A phantom queue answers no faster to
 /// a short flow than to a long one, so a search at the short flow's own pace would overshoot.
 pub(super) fn round_us(config: &Config, path: &Path) -> Num {
-    path.rtt_us()
-        .max(config.epoch_us() * Rule::SlowRounds.or(8, 1))
+    let least_us = config.epoch_us() * rule("slow rounds", 8, 1);
+    path.rtt_us().max(least_us)
 }
 
 /// Rounds down. A window has fewer than 2^33 packets.
 fn cube_root(value: Num) -> Num {
-    let bits = (0..11).rev().map(|bit| Num(1 << bit));
-    bits.fold(ZERO, |root, bit| {
-        let tried = root + bit;
-        if tried * tried * tried <= value {
-            tried
-        } else {
-            root
-        }
-    })
+    let grown =
+        |root: u64, bit: u64| Some(root | bit).filter(|next| n(*next) * *next * *next <= value);
+    let bits = (0..11).rev().map(|bit| 1 << bit);
+    Num(bits.fold(0, |root, bit| grown(root, bit).unwrap_or(root)))
 }

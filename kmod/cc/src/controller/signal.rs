@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR MIT
 
-//! The congestion level, which is the paper's E, and the verdict on each loss.
+//! The congestion level, which is the paper's E, and the classification of each loss.
 //!
 //! The level is the average marked fraction or its stand-in from delay, whichever is higher. All
 //! flows at a port see the same marks and the same delay, so they get the same level from either.
@@ -20,7 +20,7 @@ const MAX_LINK_LOSS: Num = Num(ONE.0 / 8);
 /// about one loss in a million gets this far by chance.
 const EXCESS_PACKETS: u64 = 12;
 
-/// Fractions of [`ONE`], where `u16::MAX` is as good as all.
+/// Each `u16` is a fraction of [`ONE`], in which `u16::MAX` stands for the whole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(any(CONFIG_RUST, test), derive(zerocopy_derive::FromBytes))]
 pub(super) struct Signal {
@@ -58,15 +58,15 @@ impl Signal {
         n(self.lasting)
     }
 
-    /// Whether the path has marked lately. The average decays to exactly zero.
+    /// The average decays to exactly zero a few round trips after the last mark.
     pub(super) fn is_marked(&self) -> bool {
         self.marks != 0
     }
 
     /// The congestion level, as a fraction of [`ONE`].
     pub(super) fn level(&self, config: &Config, path: &Path) -> Num {
-        let delay_us = path.delay_us();
-        if delay_us == ZERO || path.is_contested() || !Rule::DelayLevel.is_on() {
+        let delay_us = rule("delay level", path.delay_us(), ZERO);
+        if delay_us == ZERO || path.is_contested() {
             return self.marks();
         }
         // Up to the target delay a flow may send at its line rate, and at twice the target at an
@@ -105,19 +105,19 @@ impl Signal {
         let (before, most) = (n(self.damped), rtts + 1);
         let after = self.marks().within(before - most, before + most);
         self.damped = after.u16();
-        let gain = Rule::Damping.or(fraction(config.params.damping_ppm), ZERO);
+        let gain = rule("damping", fraction(config.params.damping_ppm), ZERO);
         ((after - before) * gain, (before - after) * gain)
     }
 
-    /// Declares the window right for the present marking.
+    /// Keeps damping from answering the marks so far, because the window already reflects them.
     pub(super) fn settle(&mut self) {
         self.damped = self.marks;
     }
 
     /// Takes the loss of a round for the link's own, if the flow met no queue and was still
     /// searching or had just cut its window. The first round after a cut tells of older packets.
-    pub(super) fn end_round(&mut self, config: &Config, path: &Path, is_searching: bool) {
-        let is_slow = is_searching || matches!(self.cut_rounds, 1 | 2);
+    pub(super) fn end_round(&mut self, config: &Config, path: &Path, mode: Mode) {
+        let is_slow = mode == Mode::Searching || matches!(self.cut_rounds, 1 | 2);
         if is_slow && !path.has_standing_queue(config) {
             self.link_loss = self.link_loss.max(path.round.loss().u16());
         }
@@ -129,23 +129,17 @@ impl Signal {
         core::mem::take(&mut self.cut_rounds) != 0
     }
 
-    /// Whether a loss has cut the window within the last few rounds.
     pub(super) fn has_cut_lately(&self) -> bool {
         self.cut_rounds != 0
     }
 
-    /// Judges a loss. While the flow `is_slow`, the link's own loss is still being measured.
-    pub(super) fn on_loss(
-        &mut self,
-        config: &Config,
-        path: &Path,
-        lost: Num,
-        is_searching: bool,
-    ) -> Loss {
+    /// Judges a loss. A flow that is still slow cannot have caused one without causing a queue.
+    pub(super) fn on_loss(&mut self, config: &Config, path: &Path, lost: Num, mode: Mode) -> Loss {
+        let is_searching = mode == Mode::Searching;
         let is_slow = is_searching || self.cut_rounds != 0 || path.sends_messages();
         let excess = n(self.excess) + lost.over(Self::excess_bytes(config, path.flight_bytes()));
         self.excess = excess.u16();
-        let is_lossy = self.link_loss != 0 && Rule::LinkLoss.is_on();
+        let is_lossy = rule("link loss", self.link_loss != 0, false);
         let has_queue = match is_searching {
             true => path.has_queue(config),
             false => path.has_standing_queue(config),

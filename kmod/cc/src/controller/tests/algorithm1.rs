@@ -43,7 +43,7 @@ impl Paper {
 
 #[test]
 fn the_window_follows_the_paper_through_80_rtts() {
-    OFF.set(Some(Rule::Resume));
+    RULE_OFF.set("resume");
     for (alpha_ppm, gentle_ppm) in [(1_000, 1_000_000), (1_000, 300_000), (5_000, 300_000)] {
         for (rtt_us, share, marking) in
             [(20_000, 0.5, 0.02), (20_000, 0.2, 0.04), (2_000, 0.8, 0.03)]
@@ -87,7 +87,7 @@ fn flows_of_any_rtt_settle_at_one_rate() {
 
 #[test]
 fn an_unmarked_rtt_adds_alpha_of_the_bdp() {
-    OFF.set(Some(Rule::Resume));
+    RULE_OFF.set("resume");
     let mut flow = Flow::steady(INTER_US, 0.8, 0.0);
     assert_near(flow.run(1.0).share() - 0.8, 0.017, 0.03);
 }

@@ -11,8 +11,12 @@ mod signals;
 
 use super::super::diag::{Feedback, Phase, Report};
 use super::super::Params;
-use super::rule::OFF;
 use super::*;
+
+std::thread_local! {
+    /// The name of the rule that this thread's test has switched off.
+    pub(super) static RULE_OFF: core::cell::Cell<&'static str> = const { core::cell::Cell::new("") };
+}
 
 const MSS: u32 = 4_000;
 const INTRA_US: u32 = 140;

@@ -6,11 +6,11 @@ mod model;
 mod scenarios;
 mod sender;
 
-use super::super::rule::{Rule, OFF};
+use super::RULE_OFF;
 use scenarios::Figures;
 
-fn play(scenario: fn(&mut Figures), off: Option<Rule>) -> Figures {
-    OFF.set(off);
+fn play(scenario: fn(&mut Figures), off: &'static str) -> Figures {
+    RULE_OFF.set(off);
     let mut figures = Figures {
         seed: 1,
         ..Figures::default()
@@ -23,7 +23,7 @@ macro_rules! scenarios {
     ($($name:ident),* $(,)?) => {$(
         #[test]
         fn $name() {
-            let figures = play(scenarios::$name, None);
+            let figures = play(scenarios::$name, "");
             println!("{}:{}", stringify!($name), figures.text.replace("\n ", " |"));
             assert_eq!(figures.misses, 0);
         }

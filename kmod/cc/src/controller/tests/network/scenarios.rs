@@ -230,6 +230,7 @@ pub(super) fn slow_ports(figures: &mut Figures) {
         slower(200, 10_000, Queue::Red),
         slower(1_000, 10_000, PHANTOM),
         slower(1_000, 100_000, Queue::Red),
+        slower(200, 100_000, Queue::Red),
     ] {
         figures.incast(port, (4, 4, FAR), 400, [0.9, 1.25, 1.0]);
     }
