@@ -18,7 +18,7 @@ const PROMPT: &str = "$ ";
 /// The width of a bar that stands for a whole link.
 const BAR_COLUMNS: f64 = 60.0;
 
-/// Runs both acts. Nothing comes from a stored record.
+/// Runs both experiments afresh, without using stored records.
 pub fn run(program: PathBuf, out: &mut dyn Write) -> Result<()> {
     let runner = Runner {
         guests: xtask::host::jobs().min(4),
@@ -85,7 +85,7 @@ pub fn run(program: PathBuf, out: &mut dyn Write) -> Result<()> {
     Ok(writeln!(out, "\nMore experiments: cargo xtask lab --list")?)
 }
 
-/// Keeps the output of what an operator would type, and looks at the result.
+/// Labels the commands that an operator would type, so that the record keeps their output.
 fn show_commands(plan: &mut Plan) {
     if !plan.parts.contains("tcp_uno") {
         return;

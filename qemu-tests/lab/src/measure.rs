@@ -10,7 +10,7 @@ use std::ops::Range;
 const FAIR_WITHIN: f64 = 0.2;
 /// A rate is judged over this many long RTTs, which evens out a window's sawtooth.
 const FAIR_WINDOW_RTTS: u64 = 4;
-/// A share counts once it has held this long, so that passing through it does not.
+/// A flow must keep its fair share this long, so that one that only crosses it has not converged.
 const FAIR_HOLD_RTTS: u64 = 20;
 /// A link is full again at this share of its rate.
 const REFILLED: f64 = 0.85;
@@ -110,7 +110,7 @@ fn shares(run: &Run) -> Option<Vec<f64>> {
     Some(shares_in(run, run.contest_ns()?))
 }
 
-/// Over some of each flow's measured messages, which count from 0.
+/// The last finish over the ideal, for a range of each flow's measured messages, numbered from 0.
 fn finish_ratio(run: &Run, rounds: Range<usize>) -> Option<f64> {
     let sized = run.bulk().filter(|(flow, _)| !flow.is_endless());
     let messages = sized.flat_map(|(flow, record)| {

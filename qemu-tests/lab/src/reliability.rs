@@ -21,7 +21,7 @@ pub fn p99_late_ms(run: &Run) -> Option<f64> {
     p99(run, |done| (done.time_ns - ON_TIME * done.ideal_ns) / 1e6)
 }
 
-/// That of their slowdown, with parity counted in the ideal.
+/// The 99th percentile of the messages' slowdown, with parity counted in the ideal.
 pub fn p99_coded_slowdown(run: &Run) -> Option<f64> {
     p99(run, |done| {
         done.time_ns / (done.ideal_ns + run.line_ns(PARITY * done.bytes as f64))

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-/// The reader has gone, as `head` does. That ends the command without a word.
+/// The reader has closed the pipe, as `head` does. The command then ends without a message.
 #[derive(Debug)]
 pub struct Closed;
 
@@ -36,7 +36,7 @@ pub fn json(value: &impl Serialize) -> Result<()> {
     print(&(serde_json::to_string(value)? + "\n"))
 }
 
-/// Prints `items` as a JSON array, or each in its own words.
+/// Prints `items` as a JSON array, or as text.
 pub fn list<T: Serialize + fmt::Display>(items: &[T], as_json: bool) -> Result<()> {
     if as_json {
         return json(&items);
@@ -80,7 +80,7 @@ pub fn percent(fraction: f64) -> String {
     format!("{:.1}%", fraction * 100.0)
 }
 
-/// Tells the operator something without spoiling standard output.
+/// Prints a note on standard error, so that standard output stays parseable.
 pub fn warn(message: impl fmt::Display) {
     let _ = writeln!(io::stderr(), "uno: warning: {message}");
 }

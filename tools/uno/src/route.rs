@@ -200,7 +200,7 @@ fn delete(target: &Target) -> Result<()> {
     let prefix = target.prefix;
     let mut routes = target.routes()?;
     routes.retain(|route| route.prefix == prefix);
-    // A copy is ours to remove even when the module has gone, and its name with it.
+    // Remove a copy that `add` made even if the module is unloaded and the route no longer names it.
     let outcome = match routes
         .iter()
         .find(|route| route.header.protocol == OUR_PROTOCOL)

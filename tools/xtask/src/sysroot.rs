@@ -116,7 +116,10 @@ impl Sysroot {
     pub fn with_packages(name: &str, packages: &str) -> Result<Self> {
         let key = cache::key((SUITE, packages));
         let dir = cache::dir()?.join(format!("{SUITE}-{name}-{key}"));
-        let (sysroot, what) = (Self { dir }, format!("installing {packages} into the cache"));
+        let (sysroot, what) = (
+            Self { dir },
+            format!("installing {packages} into the cache"),
+        );
         let packages: Vec<_> = packages.split_whitespace().map(String::from).collect();
         cache::step(&sysroot.root(), &key, &what, |log| {
             fetch(SUITE, &packages, "apt", &sysroot.root(), log)

@@ -89,7 +89,7 @@ impl Nodes {
         let mut child = command
             .spawn()
             .with_context(|| format!("cannot run {program}"))?;
-        // A command that stops reading has failed, and says why itself.
+        // If the write fails, the command has failed too, and its own error is the one to report.
         let _ = child
             .stdin
             .take()

@@ -38,7 +38,7 @@ struct Traffic<'a> {
     connections: Vec<Connection<'a>>,
     running: usize,
     prober: Option<Prober>,
-    agenda: BinaryHeap<Reverse<(u64, Event)>>,
+    schedule: BinaryHeap<Reverse<(u64, Event)>>,
     commands: Vec<(&'a Step, Child)>,
     start: Instant,
     record: Record,
@@ -58,7 +58,7 @@ pub fn run(job: &Job, nodes: &Nodes, note: &dyn Fn(String)) -> Result<Record> {
             .as_ref()
             .map(|probe| Prober::new(probe, nodes))
             .transpose()?,
-        agenda: agenda(job).into_iter().map(Reverse).collect(),
+        schedule: schedule(job).into_iter().map(Reverse).collect(),
         commands: Vec::new(),
         start: Instant::now(),
         record: Record::default(),
@@ -89,7 +89,7 @@ pub fn run(job: &Job, nodes: &Nodes, note: &dyn Fn(String)) -> Result<Record> {
     Ok(traffic.record)
 }
 
-fn agenda(job: &Job) -> Vec<(u64, Event)> {
+fn schedule(job: &Job) -> Vec<(u64, Event)> {
     let mut events = vec![
         (0, Event::Sample),
         (0, Event::Probe),
@@ -145,7 +145,7 @@ impl Traffic<'_> {
 
     fn drive(&mut self, note: &dyn Fn(String)) -> Result<()> {
         self.start = Instant::now();
-        self.keep_appointments()?;
+        self.run_due_events()?;
         let mut wakes = 0;
         while self.running > 0 {
             if wakes % WAKES_PER_NOTE == 0 {
@@ -160,7 +160,7 @@ impl Traffic<'_> {
             for token in self.poller.wait()? {
                 let index = token as usize / 2;
                 match token {
-                    Poller::TIMER => self.keep_appointments()?,
+                    Poller::TIMER => self.run_due_events()?,
                     _ if token % 2 == 0 => self.send(index, 0)?,
                     _ => {
                         let (connection, start) = (&mut self.connections[index], self.start);
@@ -174,14 +174,15 @@ impl Traffic<'_> {
         Ok(())
     }
 
-    /// Does all that is due, and sets the timer for the rest.
-    fn keep_appointments(&mut self) -> Result<()> {
-        while let Some(&Reverse((at_ns, event))) = self.agenda.peek().filter(|_| self.running > 0) {
+    /// Runs the events that are due, and sets the timer for the next one.
+    fn run_due_events(&mut self) -> Result<()> {
+        while let Some(&Reverse((at_ns, event))) = self.schedule.peek().filter(|_| self.running > 0)
+        {
             let now_ns = since(self.start);
             if at_ns > now_ns {
                 return Ok(self.poller.wake_after(at_ns - now_ns)?);
             }
-            self.agenda.pop();
+            self.schedule.pop();
             self.record.late_ns = self.record.late_ns.max(now_ns - at_ns);
             match event {
                 Event::Command(index) => {
@@ -194,7 +195,7 @@ impl Traffic<'_> {
                         .probes
                         .extend(self.prober.iter().flat_map(Prober::collect));
                     let next_ns = (since(self.start) + 1).next_multiple_of(self.job.sample_ns);
-                    self.agenda.push(Reverse((next_ns, event)));
+                    self.schedule.push(Reverse((next_ns, event)));
                 }
                 Event::Connect(index) => {
                     self.connections[index].connect(self.nodes, &self.poller, self.job.trace)?
@@ -203,7 +204,7 @@ impl Traffic<'_> {
                 Event::Stop(index) => self.end(index)?,
                 Event::Probe => {
                     if let Some(prober) = &mut self.prober {
-                        self.agenda.push(Reverse((prober.send(now_ns)?, event)));
+                        self.schedule.push(Reverse((prober.send(now_ns)?, event)));
                     }
                 }
                 Event::Limit => {

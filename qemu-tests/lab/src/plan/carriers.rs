@@ -8,15 +8,16 @@ use crate::scenario::{Network, Scenario};
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-/// With the first, these give eight subflows, which is all that Linux allows.
+/// MPTCP's extra addresses. With the usual one they give eight subflows, the most that Linux allows.
 const MPTCP_PLANES: Range<u8> = 2..9;
 /// kcptun takes no larger datagram.
 const KCPTUN_MAX_LEN: u64 = 1500;
-/// Its fastest mode with the shim's code. The window holds 10 Gb/s for 20 ms.
+/// kcptun's fastest mode, with the shim's 8+2 code. The window holds 10 Gb/s for 20 ms.
 const KCPTUN: &str = "--mode fast3 --datashard 8 --parityshard 2 --crypt aes-128 --nocomp --acknodelay \
     --sndwnd 16384 --rcvwnd 16384 --sockbuf 67108864 --smuxbuf 67108864 --quiet";
 
 /// The planes in which every host needs an address, for flows of these algorithms.
+/// Plane N is the prefix 10.N.0.0/16, which is routed over the same links as the others.
 pub fn planes(algorithms: &[String]) -> BTreeSet<u8> {
     let own = |name: &String| match Carrier::of(name).0 {
         Carrier::Shim(_) => SHIM_PLANE..SHIM_PLANE + 1,

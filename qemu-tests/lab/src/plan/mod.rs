@@ -35,7 +35,7 @@ pub struct Plan {
     pub job: Job,
     /// The shim's config file, if the guest's runner needs the shim.
     pub shim_config: Option<String>,
-    /// The module parameters beyond the usual, which would outlast the run.
+    /// The module parameters that the scenario sets. They stay set in the guest after the run.
     pub tuning: String,
     /// The links.
     pub network: Network,

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 /// Every interface has this address and ARP off, so no neighbour can go stale on a lossy link.
 const MAC: &str = "02:00:00:00:00:01";
-/// The next hop of every route. Nobody has it: it only keeps the neighbour table small.
+/// The next hop of every route. No interface has this address. Using one keeps the neighbour table small.
 const GATEWAY: &str = "169.254.0.1";
 /// netem holds a whole BDP, and a host's own queue all that TCP lets into it. Neither may drop.
 const NO_LIMIT: u64 = 1 << 30;
@@ -160,7 +160,7 @@ impl Builder<'_> {
         faults.sort_by_key(|fault| (fault.at, fault.link));
         let mut steps = Vec::new();
         for fault in faults {
-            let strike = |index: usize| {
+            let apply_fault = |index: usize| {
                 let port = &self.graph.ports[index];
                 let (netem, percent) = (
                     netem(index, port.delay_ns + fault.delay.0),
@@ -181,13 +181,13 @@ impl Builder<'_> {
                         "sh -e",
                         self.on_busiest(
                             &forward.map(|(index, _)| index).collect::<Vec<_>>(),
-                            &strike,
+                            &apply_fault,
                         ),
                     )
                 } else {
                     (
                         "tc -batch -",
-                        ports.filter_map(|(index, _)| strike(index)).collect(),
+                        ports.filter_map(|(index, _)| apply_fault(index)).collect(),
                     )
                 };
                 if !input.is_empty() {
@@ -198,8 +198,8 @@ impl Builder<'_> {
         steps
     }
 
-    /// A script that finds which of `ports` has sent the most, and strikes both ends of its link.
-    fn on_busiest(&self, ports: &[usize], strike: &dyn Fn(usize) -> Option<String>) -> String {
+    /// A script that finds which of `ports` has sent the most, and applies a fault to both ends of its link.
+    fn on_busiest(&self, ports: &[usize], apply_fault: &dyn Fn(usize) -> Option<String>) -> String {
         if ports.is_empty() {
             return String::new();
         }
@@ -215,7 +215,7 @@ impl Builder<'_> {
             Some(format!(
                 "nsenter --net={NAMESPACES}/{} tc {}",
                 self.graph.ports[index].node,
-                strike(index)?
+                apply_fault(index)?
             ))
         };
         let arm = |port: &usize| {

@@ -293,7 +293,7 @@ pub struct Fault {
     pub at: Time,
     /// The link, from 0. Without it, all of them.
     pub link: Option<usize>,
-    /// Whether it strikes only the link that has carried the most by then.
+    /// Whether the fault affects only the link that has carried the most by then.
     #[serde(default)]
     pub busiest: bool,
     /// Which way.

@@ -86,7 +86,7 @@ impl Source {
         let mut problem: Option<(&String, String)> = None;
         for setting in overrides {
             set(&mut table, setting).with_context(|| self.blame(setting))?;
-            // A later override may supply what an earlier one lacks, so only a lasting error counts.
+            // A later override may supply what an earlier one lacks, so only an error that remains counts.
             match table.clone().try_into() {
                 Ok(changed) => (scenario, problem) = (changed, None),
                 Err(error)

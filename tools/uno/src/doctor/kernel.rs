@@ -90,7 +90,7 @@ impl Host {
             }
             let peer = socket.remote.ip();
             match socket.report.feedback {
-                // Nothing marks on loopback, and a handshake alone tells nothing.
+                // Loopback never marks, and a connection without data has not shown how its peer echoes.
                 _ if peer.is_loopback() || socket.info.data_segs_out == 0 => {}
                 Feedback::None => host.without_ecn.push(peer),
                 Feedback::Classic => host.classic_echo.push(peer),

@@ -1,4 +1,4 @@
-//! `uno doctor`: what stands in Uno's way on this host, and how to clear it.
+//! `uno doctor`: finds the settings of this host that hinder Uno, and names each fix.
 
 mod kernel;
 mod shim;
@@ -98,7 +98,7 @@ pub fn run(args: &Args) -> Result<()> {
         .as_ref()
         .is_ok_and(|settings| settings.peers.is_empty());
     if shim_in_use && !host.loaded {
-        // The shim needs no module, and it seems to be all that this host wants.
+        // This host seems to use only the shim, which needs no module.
         for finding in &mut findings {
             finding.level = finding.level.min(Level::Warning);
         }

@@ -146,7 +146,7 @@ fn plan(args: &Args, rtt_us: u32) -> Result<Plan> {
     let buffer_bytes = (BUFFER_BDPS * bdp_bytes(rate_mbps, rtt_us)).min(MAX_BUFFER_BYTES);
     let host_wide = sysctl::SOCKET_BUFFERS.into_iter().filter(|_| on_host);
     for name in sysctl::TCP_BUFFERS.into_iter().chain(host_wide) {
-        // Only the ceiling, which is the last field, and never downwards.
+        // Change only the ceiling, which is the last field, and never lower it.
         let value = sysctl::get(name)?;
         let others = value.trim_end_matches(|c: char| c.is_ascii_digit());
         sysctls.push((
@@ -172,7 +172,7 @@ fn plan(args: &Args, rtt_us: u32) -> Result<Plan> {
         ),
     ] {
         let (item, given) = (Item::Parameter(name.into()), given.map(|n| n.to_string()));
-        // What an earlier setup chose persists too; a default stays the module's to choose.
+        // Persist the values from an earlier setup too, but leave the module's defaults out.
         let chosen = item.read()?.filter(|value| *value != default.to_string());
         if let Some(value) = given.clone().or(chosen) {
             options += &format!(" {name}={value}");
@@ -208,7 +208,7 @@ fn undo(journal: &Journal, dry_run: bool) -> Result<Vec<Change>> {
     // The module goes last, as nothing else can be restored without it.
     plan.sort_by_key(|(item, _)| matches!(item, Item::Module(_)));
     plan.retain(|(item, _)| !matches!(item, Item::Parameter(_)) || module::tcp_is_loaded());
-    // A route holds no reference, so the kernel would let the module go.
+    // A route holds no reference to the module, so the kernel would unload it while a route names it.
     let kept = plan.pop_if(|(item, _)| routed && matches!(item, Item::Module(_)));
     let changes = if dry_run {
         preview(&plan)?

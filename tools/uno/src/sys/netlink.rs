@@ -1,7 +1,7 @@
 //! Blocking netlink requests, with the kernel's own explanation of a refusal.
 //!
 //! Answers are handed over unparsed and one at a time. So a dump of any length
-//! takes constant memory, and a route or qdisc that is none of our business
+//! takes constant memory, and a route or qdisc that Uno does not manage
 //! cannot fail the command by having an attribute that we do not know.
 
 use std::collections::BTreeMap;

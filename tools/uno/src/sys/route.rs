@@ -82,7 +82,7 @@ impl Route {
         self.attributes.u32(libc::RTA_PRIORITY).unwrap_or(0)
     }
 
-    /// Whether the kernel would take one for the other in a replacement.
+    /// Whether the two routes have the same key, so that the kernel would replace one with the other.
     pub fn has_the_key_of(&self, other: &Self) -> bool {
         let key = |route: &Self| {
             (
@@ -120,7 +120,7 @@ impl Route {
         route
     }
 
-    /// A lasting route that takes the same way to another destination.
+    /// A permanent route to another destination, through the same next hops.
     pub fn with_prefix(&self, prefix: IpNet) -> Self {
         let mut route = self.clone();
         route.prefix = prefix;
@@ -168,7 +168,7 @@ impl Route {
         self.send(libc::RTM_DELROUTE, 0)
     }
 
-    /// Leaves out what a dump reports but a request may not say.
+    /// Removes the flags and attributes that a dump reports but the kernel refuses in a request.
     fn send(&self, message: u16, flags: u16) -> Result<()> {
         let (mut header, mut attributes) = (self.header.clone(), self.attributes.clone());
         header.flags &= RouteFlags::Onlink;
