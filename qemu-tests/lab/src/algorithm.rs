@@ -77,7 +77,8 @@ pub struct Algorithm {
 impl Algorithm {
     /// The queue that suits it best.
     pub fn best_queue(&self) -> Queue {
-        if Carrier::of(&self.intra).1 == "uno" || Carrier::is_shim(&self.intra) {
+        let in_kernel = Carrier::of(&self.intra).1;
+        if matches!(in_kernel, "uno" | "paper") || Carrier::is_shim(&self.intra) {
             Queue::Phantom
         } else {
             Queue::Red
