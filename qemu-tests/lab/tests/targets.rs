@@ -77,6 +77,26 @@ mod qemu {
     }
 }
 
+/// MPTCP under Uno, on User-Mode Linux.
+mod mptcp {
+    use super::*;
+
+    #[test]
+    fn subflows_through_one_port_take_one_share() {
+        meets_its_targets(&experiment("mptcp-share", &[], &["mptcp_uno"]));
+    }
+
+    #[test]
+    fn subflows_fill_separate_links_and_leave_a_congested_one() {
+        meets_its_targets(&experiment("mptcp-links", &[], &["mptcp_uno"]));
+    }
+
+    #[test]
+    fn a_connection_outlives_a_dead_link() {
+        meets_its_targets(&experiment("mptcp-dead-link", &[], &["mptcp_uno"]));
+    }
+}
+
 /// On User-Mode Linux, at the paper's scale.
 mod uml {
     use super::*;
