@@ -216,13 +216,7 @@ impl Controller {
                 self.signal.settle();
                 self.search.end_burst_round(law, window);
             }
-            Mode::Pausing => {
-                if self.signal.has_cut_lately() {
-                    // The first loss did not tell how much more was lost from the same window.
-                    self.cut(config, window.times(ONE - self.path.round.loss()));
-                }
-                self.enter(self.steady_mode());
-            }
+            Mode::Pausing => self.end_pause(config),
             Mode::Draining => self.end_drain(config),
             Mode::Following | Mode::Competing => {
                 let lasting = Law::new(config, self, self.signal.lasting());
@@ -236,6 +230,14 @@ impl Controller {
             self.search.match_cubic(packets, rtt_us, self.share());
         }
         self.path.start_round(ack, self.flight_window());
+    }
+
+    fn end_pause(&mut self, config: &Config) {
+        if self.signal.has_cut_lately() {
+            // The first loss did not tell how much more was lost from the same window.
+            self.cut(config, n(self.window).times(ONE - self.path.round.loss()));
+        }
+        self.enter(self.steady_mode());
     }
 
     fn end_drain(&mut self, config: &Config) {
@@ -310,6 +312,10 @@ impl Controller {
             return;
         }
         self.path.round.expect_nothing();
+        if self.mode() == Mode::Pausing && self.signal.has_cut_lately() {
+            // All losses are known now, and the next message must not leave at the old rate.
+            self.end_pause(config);
+        }
         let halvings = (n(idle_us) / IDLE_HALF_LIFE_US.max(self.path.rtt_us() * 4)).u32();
         if halvings == 0 {
             return;

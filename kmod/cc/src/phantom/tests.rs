@@ -227,6 +227,21 @@ fn a_real_backlog_is_marked_long_before_the_virtual_one() {
 }
 
 #[test]
+fn marks_on_the_real_backlog_make_the_virtual_queue_catch_up() {
+    let virtual_bytes = |random| {
+        let mut port = qdisc(20_000);
+        for _ in 0..100 {
+            let packet = arrival(Class::Ecn, 0, 1_024);
+            port.on_arrival(&Arrival { random, ..packet });
+        }
+        port.stats(0).virtual_backlog_bytes
+    };
+    assert_eq!(virtual_bytes(u32::MAX), 100 * 1_024);
+    // The 83 packets that find more than 16 KiB are marked, and count twice.
+    assert_eq!(virtual_bytes(0), 183 * 1_024);
+}
+
+#[test]
 fn traffic_without_ecn_takes_at_most_half_of_the_drain_rate_from_the_rest() {
     let marks = |ecn_percent: u64, other_percent: u64| {
         let mut port = qdisc(20_000);

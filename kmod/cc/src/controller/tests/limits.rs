@@ -41,7 +41,7 @@ fn the_increase_speeds_up_once_the_marks_stop() {
 }
 
 #[test]
-fn the_window_stays_within_twice_what_something_else_lets_the_flow_send() {
+pub(super) fn the_window_stays_within_twice_what_something_else_lets_the_flow_send() {
     for limit in [Limit::Application, Limit::SendBuffer, Limit::ReceiveWindow] {
         for mut flow in [Flow::new(INTER_US), Flow::steady(INTER_US, 0.2, 0.0)] {
             flow.limit = limit;

@@ -6,11 +6,10 @@ mod model;
 mod scenarios;
 mod sender;
 
-use super::RULE_OFF;
+use super::{limits, RULE_OFF};
 use scenarios::Figures;
 
-fn play(scenario: fn(&mut Figures), off: &'static str) -> Figures {
-    RULE_OFF.set(off);
+fn play(scenario: fn(&mut Figures)) -> Figures {
     let mut figures = Figures {
         seed: 1,
         ..Figures::default()
@@ -23,7 +22,7 @@ macro_rules! scenarios {
     ($($name:ident),* $(,)?) => {$(
         #[test]
         fn $name() {
-            let figures = play(scenarios::$name, "");
+            let figures = play(scenarios::$name);
             println!("{}:{}", stringify!($name), figures.text.replace("\n ", " |"));
             assert_eq!(figures.misses, 0);
         }
@@ -45,5 +44,42 @@ scenarios!(
     random_loss,
     policer,
     buffers,
-    messages
+    messages,
+    rpc,
+    many_long_flows
 );
+
+/// The ablation. The tests above pass with all rules, and one of them fails without each.
+#[test]
+fn each_rule_is_needed() {
+    use scenarios::*;
+    for (rule, scenario) in [
+        ("ack batches", batched_acks as fn(&mut Figures)),
+        ("bursts", starts),
+        ("compete", beside_cubic),
+        ("damping", starts),
+        ("delay level", no_ecn),
+        ("drain", beside_cubic),
+        ("limited gain", slow_ports),
+        ("link loss", random_loss),
+        ("messages", rpc),
+        ("quick adapt", policer),
+        ("resume", refill),
+        ("slow at high level", many_long_flows),
+        ("slow rounds", unknown_line_rate),
+        ("wait after loss", policer),
+        ("wide range", slow_ports),
+    ] {
+        RULE_OFF.set(rule);
+        let figures = play(scenario);
+        println!("without {rule}:{}", figures.text.replace("\n ", " |"));
+        assert_ne!(figures.misses, 0, "no scenario needs the rule `{rule}`");
+    }
+}
+
+#[test]
+#[should_panic(expected = "Application")]
+fn an_unused_window_grows_without_validation() {
+    RULE_OFF.set("validation");
+    limits::the_window_stays_within_twice_what_something_else_lets_the_flow_send();
+}

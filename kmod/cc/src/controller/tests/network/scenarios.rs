@@ -230,12 +230,13 @@ pub(super) fn slow_ports(figures: &mut Figures) {
         slower(200, 10_000, Queue::Red),
         slower(1_000, 10_000, PHANTOM),
         slower(1_000, 100_000, Queue::Red),
-        slower(200, 100_000, Queue::Red),
     ] {
         figures.incast(port, (4, 4, FAR), 400, [0.9, 1.25, 1.0]);
     }
     let circuit = slower(1_000, 100_000, Queue::Red);
-    figures.incast(circuit, (0, 8, FAR), 400, [0.9, 1.25, 1.0]);
+    for mix in [(0, 8, FAR), (16, 16, FAR)] {
+        figures.incast(circuit, mix, 400, [0.9, 1.25, 1.0]);
+    }
 }
 
 pub(super) fn unknown_line_rate(figures: &mut Figures) {
@@ -300,4 +301,25 @@ pub(super) fn messages(figures: &mut Figures) {
     // The first ones wait for the receive window.
     let times = outcome.messages[4..].iter().map(|(start, end)| end - start);
     figures.at_most("slowest", times.max().unwrap() as f64 / FAR as f64, 1.1);
+}
+
+/// Small messages inside a datacenter, to a port that eight long flows keep marking.
+pub(super) fn rpc(figures: &mut Figures) {
+    let call = Flow {
+        start: 500 * MS,
+        repeat: (400, MS),
+        ..sized(NEAR, 16 << 10)
+    };
+    let flows = [vec![bulk(FAR, 0, 900 * MS); 8], vec![call]].concat();
+    let outcome = figures.run(network(10_000, PHANTOM), &flows);
+    let calls = outcome.messages[..400]
+        .iter()
+        .map(|(start, end)| end - start);
+    figures.at_most("mean", calls.sum::<u64>() as f64 / (400 * NEAR) as f64, 1.6);
+}
+
+/// Many long flows, which need a high level.
+pub(super) fn many_long_flows(figures: &mut Figures) {
+    let port = network(10_000, PHANTOM);
+    figures.incast(port, (0, 64, FAR), 200, [0.9, 1.25, 1.0]);
 }
