@@ -16,6 +16,9 @@ use crate::sys;
 
 /// Events taken in one round.
 const MAX_EVENTS: usize = 256;
+/// Turns given in one round. ACKs free the memory of what has been sent, so they must not wait
+/// until every one of a thousand busy connections has sent its window.
+const MAX_TURNS: usize = 32;
 /// The timer that closes unused ports, under a key that no task has.
 const REAPER: usize = usize::MAX;
 /// And the one that gives freed memory back to the system.
@@ -77,7 +80,7 @@ impl Worker {
                 }
             }
             self.on_timers(Instant::now(), chores);
-            for _ in 0..self.ready.len() {
+            for _ in 0..self.ready.len().min(MAX_TURNS) {
                 if let Some(task) = self.ready.pop_front() {
                     self.give_turn(task);
                 }
@@ -139,6 +142,7 @@ impl Worker {
             } else if key == TRIMMER {
                 chores.trimmer = None;
                 if chores.have_buffers_shrunk(self) {
+                    uno_proto::free_pooled_pages();
                     sys::process::trim_heap();
                     chores.peak_bytes = 0;
                 }
