@@ -47,12 +47,13 @@ Carries the connections of programs that run with libuno_shim.so.
 The shim starts a relay when it needs one. Run it yourself to have one as a
 service: it then stays in the foreground and never leaves for being idle.
 
-Usage: uno-relay [--state FILE]
+Usage: uno-relay [--socket-buffer BYTES] [--state FILE]
 
 Options:
-      --state FILE  Keep the listeners in FILE, so that they outlive a restart
-  -h, --help        Print this help
-  -V, --version     Print the version
+      --socket-buffer BYTES  Ask the kernel for no larger socket buffer [default: 16777216]
+      --state FILE           Keep the listeners in FILE, so that they outlive a restart
+  -h, --help                 Print this help
+  -V, --version              Print the version
 
 Limits and `aegis` come from /etc/uno/uno.toml, or from the file that
 UNO_CONFIG names. UNO_LOG sets the log level: off, error, warn, info or debug.
@@ -66,7 +67,16 @@ fn main() -> ExitCode {
         std::process::exit(101);
     }));
 
-    let arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    let mut arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    if let Some(at) = arguments.iter().position(|word| word == "--socket-buffer") {
+        let value = arguments.get(at + 1).and_then(|word| word.to_str());
+        let Some(Ok(bytes @ 1..)) = value.map(str::parse) else {
+            complain("--socket-buffer takes a number of bytes from 1 to 2147483647");
+            return ExitCode::from(2);
+        };
+        sys::buffers::limit(bytes);
+        arguments.drain(at..at + 2);
+    }
     let words: Vec<_> = arguments
         .iter()
         .map(|word| word.as_encoded_bytes())

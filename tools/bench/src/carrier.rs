@@ -1,6 +1,6 @@
 //! Two namespaces, and what carries a connection between them.
 
-use crate::RELEASE_DIR;
+use crate::{Options, RELEASE_DIR};
 use crate::line::{Conditions, Line};
 use anyhow::{Context, Result, ensure};
 use std::fs;
@@ -58,7 +58,7 @@ pub struct Sites {
 }
 
 impl Sites {
-    pub fn new(carrier: Carrier, link: Link, mtu: u16, line_rate: Option<&str>) -> Result<Self> {
+    pub fn new(carrier: Carrier, link: Link, mtu: u16, options: &Options) -> Result<Self> {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let number = COUNT.fetch_add(1, Relaxed);
         let [client, server] =
@@ -90,10 +90,10 @@ impl Sites {
                 ip route add 10.2.0.0/24 dev eth0 congctl {algorithm}"
             ));
         }
-        let carriers = start(carrier, mtu, &client, &server);
+        let carriers = start(carrier, mtu, options.socket_buffer, [&client, &server]);
         Ok(Self {
             carrier,
-            line_rate: line_rate.unwrap_or(default_rate).into(),
+            line_rate: options.line_rate.as_deref().unwrap_or(default_rate).into(),
             client,
             server,
             carriers,
@@ -171,10 +171,10 @@ impl Sites {
 }
 
 /// Starts the relays or the two ends of a tunnel, the client's first.
-fn start(carrier: Carrier, mtu: u16, client: &Netns, server: &Netns) -> Vec<Background> {
+fn start(carrier: Carrier, mtu: u16, socket_buffer: i32, [client, server]: [&Netns; 2]) -> Vec<Background> {
     let [entrance, exit] = match carrier {
         Carrier::Tcp => return Vec::new(),
-        Carrier::Shim => [(); 2].map(|()| format!("exec {RELEASE_DIR}/uno-relay")),
+        Carrier::Shim => [(); 2].map(|()| format!("exec {RELEASE_DIR}/uno-relay --socket-buffer {socket_buffer}")),
         Carrier::Kcptun => [
             format!("exec kcptun-client -l 127.0.0.1:{PORT} -r {SERVER}:4000 {KCPTUN}"),
             format!("exec kcptun-server -l :4000 -t {SERVER}:{PORT} {KCPTUN}"),

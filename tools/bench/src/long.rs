@@ -121,7 +121,7 @@ pub fn measure(options: &Options, long: &LongOptions) -> Result<()> {
                 spread: Duration::from_micros(long.spread_us.into()),
             });
             let all = Runs::take(&[Carrier::Tcp, Carrier::Shim], options, |carrier| {
-                let sites = Sites::new(carrier, link, MTU, options.line_rate.as_deref())?;
+                let sites = Sites::new(carrier, link, MTU, options)?;
                 Ok([program.milliseconds(&sites, options)?])
             })?;
             let (bbr, shim) = (&all[0].1, &all[1].1);

@@ -75,6 +75,9 @@ struct Options {
     /// The shim's line rate, or `auto` [default: 100gbit, and `auto` for `long`]
     #[arg(long)]
     line_rate: Option<String>,
+    /// The relays' largest socket buffer in bytes. Linux's default gives a user without root 212992
+    #[arg(long, default_value_t = 16 << 20, value_parser = clap::value_parser!(i32).range(1..))]
+    socket_buffer: i32,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]

@@ -64,7 +64,7 @@ pub fn heading(title: &str, columns: &[&str]) {
 }
 
 fn direct(carrier: Carrier, mtu: u16, options: &Options) -> Result<Sites> {
-    Sites::new(carrier, Link::Direct, mtu, options.line_rate.as_deref())
+    Sites::new(carrier, Link::Direct, mtu, options)
 }
 
 pub fn bulk(options: &Options) -> Result<()> {

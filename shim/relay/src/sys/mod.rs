@@ -1,5 +1,6 @@
 //! System calls that no library here wraps. All of the relay's `unsafe` is below.
 
+pub mod buffers;
 pub mod netlink;
 pub mod process;
 pub mod socket;

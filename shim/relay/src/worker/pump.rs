@@ -127,9 +127,9 @@ impl Pump {
         }
         // A program that is writing must hear of it soon, whatever it has yet to read.
         let is_urgent = self.stream.can_read() || matches!(error, Error::Reset(Reason::Aborted));
-        let patience = if is_urgent { Grace::SHORT } else { Grace::LONG };
+        let limit = if is_urgent { Grace::SHORT } else { Grace::LONG };
         self.grace
             .get_or_insert(Grace::new(now))
-            .extend(now, progress, patience)
+            .extend(now, progress, limit)
     }
 }

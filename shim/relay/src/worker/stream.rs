@@ -13,9 +13,6 @@ use crate::sys;
 /// How much may wait unsent behind a program that is not reading: enough to ride
 /// out a wake-up at 10 Gb/s. The rest stays within the relay's own budget.
 const MAX_UNSENT_BYTES: u32 = 256 << 10;
-/// What may wait for the relay to read it. Left to itself the kernel would allow tens of
-/// megabytes, which on a slow path are seconds of delay.
-const LOCAL_BUFFER_BYTES: usize = 512 << 10;
 
 /// The state of the incoming direction.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,7 +69,7 @@ impl Stream {
     pub fn local(socket: Socket, registry: &Registry, token: Token) -> io::Result<Self> {
         // The system's default may pace at the line rate. Reno is always there.
         let _ = socket.set_tcp_congestion(b"reno");
-        socket.set_recv_buffer_size(LOCAL_BUFFER_BYTES)?;
+        sys::buffers::size_local(&socket)?;
         Self::new(socket, registry, token)
     }
 
@@ -230,7 +227,7 @@ impl Grace {
     /// Outlasts a delayed ACK or a busy scheduler. Like TCP, the relay does not
     /// hold a reset back for a program that has stopped reading.
     pub const SHORT: Duration = Duration::from_millis(250);
-    /// For data whose sender has closed in good order, and believes it delivered.
+    /// For data whose sender has closed in good order, and so expects it to be delivered.
     pub const LONG: Duration = Duration::from_secs(60);
     const FIRST_CHECK: Duration = Duration::from_millis(1);
 
@@ -241,13 +238,13 @@ impl Grace {
         }
     }
 
-    /// When to look again, or `None` if `progress` has stood still for `patience`.
-    pub fn extend(&mut self, now: Instant, progress: u64, patience: Duration) -> Option<Instant> {
+    /// When to look again, or `None` if `progress` has stood still for `limit`.
+    pub fn extend(&mut self, now: Instant, progress: u64, limit: Duration) -> Option<Instant> {
         if progress != self.progress {
             (self.progress, self.since) = (progress, now);
         }
         let waited = now.saturating_duration_since(self.since);
-        let left = patience
+        let left = limit
             .checked_sub(waited)
             .filter(|left| !left.is_zero())?;
         Some(now + waited.max(Self::FIRST_CHECK).min(left))

@@ -25,9 +25,6 @@ use crate::sys;
 pub const MAX_PORTS: usize = 4 * uno_proto::MAX_SUBFLOWS;
 /// An unused port still receives stragglers, and saves the next connection its setup.
 pub const PORT_LINGER: Duration = Duration::from_secs(5);
-/// Holds 10 ms at 10 Gb/s, for when the worker loses its core. It is a ceiling, not
-/// an allocation, and without CAP_NET_ADMIN `net.core.rmem_max` lowers it.
-const BUFFER_BYTES: i32 = 16 << 20;
 
 /// A UDP socket of the family of `address`.
 pub fn socket(address: SocketAddr) -> io::Result<Socket> {
@@ -39,13 +36,7 @@ pub fn socket(address: SocketAddr) -> io::Result<Socket> {
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
     }
-    for names in [
-        [libc::SO_RCVBUFFORCE, libc::SO_RCVBUF],
-        [libc::SO_SNDBUFFORCE, libc::SO_SNDBUF],
-    ] {
-        let set = |name| set_option(&socket, libc::SOL_SOCKET, name, BUFFER_BYTES);
-        set(names[0]).or_else(|_| set(names[1]))?;
-    }
+    sys::buffers::size_udp(&socket)?;
     Ok(socket)
 }
 
