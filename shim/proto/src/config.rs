@@ -2,7 +2,7 @@
 
 use std::{fmt, ops::RangeInclusive, sync::Arc, time::Duration};
 
-use crate::{Cipher, MemoryBudget, stream::FLOOR_BYTES};
+use crate::{Cipher, MemoryBudget, PathCache, stream::FLOOR_BYTES};
 
 /// The most subflows of one connection: their number has five bits on the wire.
 pub const MAX_SUBFLOWS: usize = 32;
@@ -68,6 +68,8 @@ pub struct Config {
     pub max_window_bytes: usize,
     /// The memory that all stream buffers draw on.
     pub memory: Arc<MemoryBudget>,
+    /// What earlier connections have measured of the paths to their peers.
+    pub paths: Arc<PathCache>,
     /// Unproven callers per listener, beyond which a caller must echo a cookie first.
     pub max_half_open: usize,
     /// Handshakes per listener, beyond which callers are refused as busy.
@@ -96,6 +98,7 @@ impl Default for Config {
             // Three times what 10 Gb/s holds in 65 ms, as a resent block stalls the reader.
             max_window_bytes: 256 << 20,
             memory: MemoryBudget::new(1 << 30),
+            paths: Arc::default(),
             max_half_open: 1024,
             // About one core's worth of key exchanges.
             handshakes_per_second: 5000,
@@ -204,6 +207,6 @@ pub struct Route {
     /// controller starts from a nominal rate, which it exceeds if the path can.
     pub line_rate_mbps: u32,
     /// Whether an operator gave that rate. A device's says nothing of the path beyond it, so
-    /// bulk then waits a round trip to see how its first burst fares.
+    /// the first connection to a peer then starts with a small window.
     pub is_rate_stated: bool,
 }

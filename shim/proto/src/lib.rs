@@ -34,6 +34,7 @@ pub use config::{Balance, Config, ConfigError, KeySource, MAX_GREETING_LEN, MAX_
 pub use connection::{Connection, Ecn, Event, MAX_TRANSMIT_LEN, ReadState, Transmit};
 pub use error::{Error, Reason};
 pub use listener::{Incoming, Listener};
+pub use path::peer::PathCache;
 pub use seal::Cipher;
 pub use stats::{Stats, SubflowStats};
 pub use stream::pages::{MemoryBudget, free_pooled_pages};

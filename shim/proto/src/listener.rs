@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// How long a caller has to prove its address: many retries on the longest path.
-const PATIENCE_US: Micros = 10_000_000;
+const VALIDATION_TIMEOUT_US: Micros = 10_000_000;
 const SECOND_US: Micros = 1_000_000;
 
 /// What a datagram at a listener led to.
@@ -159,7 +159,7 @@ impl Listener {
         while let Some(&(since, caller)) = self
             .arrivals
             .front()
-            .filter(|(since, _)| since + PATIENCE_US <= age)
+            .filter(|(since, _)| since + VALIDATION_TIMEOUT_US <= age)
         {
             self.arrivals.pop_front();
             if self
@@ -207,7 +207,7 @@ impl Listener {
             return Err(Clear::Refuse(Reason::Busy));
         }
         if waiting >= room || done >= allowed / 2 {
-            let period = age / PATIENCE_US;
+            let period = age / VALIDATION_TIMEOUT_US;
             // As integers, the comparison takes the same time wherever they differ.
             let matches = |period| {
                 u128::from_ne_bytes(self.cookie(period, caller)) == u128::from_ne_bytes(cookie)

@@ -26,6 +26,7 @@ pub fn config(profile: &Profile, relay: &Shared, workers: usize) -> Arc<Config> 
         keep_alive: profile.keep_alive,
         peer_timeout: profile.peer_timeout,
         memory: Arc::clone(&relay.memory),
+        paths: Arc::clone(&relay.paths),
         handshakes_per_second: profile.handshakes_per_second.div_ceil(workers as u32),
         ..Config::default()
     };

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use uno_control::{Limits, Outcome};
-use uno_proto::{Cipher, MemoryBudget};
+use uno_proto::{Cipher, MemoryBudget, PathCache};
 
 use crate::history::History;
 use crate::keys::KeyFiles;
@@ -16,6 +16,7 @@ use crate::recent::Recent;
 pub struct Shared {
     pub limits: Limits,
     pub memory: Arc<MemoryBudget>,
+    pub paths: Arc<PathCache>,
     /// The cipher that this relay offers.
     pub cipher: Cipher,
     pub key_files: Arc<KeyFiles>,
@@ -38,6 +39,7 @@ impl Shared {
         Self {
             limits,
             memory: MemoryBudget::new(for_growth.try_into().unwrap_or(usize::MAX)),
+            paths: Arc::default(),
             cipher,
             key_files: Arc::default(),
             history: Mutex::new(History::new()),

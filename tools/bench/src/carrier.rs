@@ -1,7 +1,7 @@
 //! Two namespaces, and what carries a connection between them.
 
-use crate::{Options, RELEASE_DIR};
 use crate::line::{Conditions, Line};
+use crate::{Options, RELEASE_DIR};
 use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -171,10 +171,16 @@ impl Sites {
 }
 
 /// Starts the relays or the two ends of a tunnel, the client's first.
-fn start(carrier: Carrier, mtu: u16, socket_buffer: i32, [client, server]: [&Netns; 2]) -> Vec<Background> {
+fn start(
+    carrier: Carrier,
+    mtu: u16,
+    socket_buffer: i32,
+    [client, server]: [&Netns; 2],
+) -> Vec<Background> {
     let [entrance, exit] = match carrier {
         Carrier::Tcp => return Vec::new(),
-        Carrier::Shim => [(); 2].map(|()| format!("exec {RELEASE_DIR}/uno-relay --socket-buffer {socket_buffer}")),
+        Carrier::Shim => [(); 2]
+            .map(|()| format!("exec {RELEASE_DIR}/uno-relay --socket-buffer {socket_buffer}")),
         Carrier::Kcptun => [
             format!("exec kcptun-client -l 127.0.0.1:{PORT} -r {SERVER}:4000 {KCPTUN}"),
             format!("exec kcptun-server -l :4000 -t {SERVER}:{PORT} {KCPTUN}"),

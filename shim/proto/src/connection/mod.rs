@@ -128,8 +128,9 @@ pub struct Connection {
     sender: Sender,
     /// Present once there are keys.
     session: Option<Session>,
-    /// An unauthenticated sign that the peer is gone is believed at this time.
-    doubt_until: Option<Micros>,
+    /// After an unauthenticated sign that the peer is gone, the connection fails at this time
+    /// unless the peer has answered a ping.
+    unreachable_at: Option<Micros>,
     error: Option<Error>,
     connected: Option<Event>,
     ended: Option<Event>,
@@ -155,7 +156,7 @@ impl Connection {
             now: 0,
             phase: Phase::Unproven,
             session: None,
-            doubt_until: None,
+            unreachable_at: None,
             error: None,
             connected: None,
             ended: None,
@@ -209,6 +210,7 @@ impl Connection {
             self.route,
             agreement,
             is_caller,
+            self.started,
         ))
     }
 
@@ -327,7 +329,7 @@ impl Connection {
             (_, Heard::Close(Some(reason))) => self.end(Some(Error::Reset(reason)), Phase::Drained),
             (_, Heard::Violation | Heard::Close(None)) => self.close(Some(Reason::Protocol)),
         }
-        self.doubt_until = None;
+        self.unreachable_at = None;
         self.close_if_complete();
     }
 
@@ -345,7 +347,7 @@ impl Connection {
             (Phase::Dialing(_), Clear::Refuse(reason)) => {
                 self.end(Some(Error::Refused(reason)), Phase::Drained)
             }
-            (_, Clear::Unknown) => self.doubt(now),
+            (_, Clear::Unknown) => self.check_reachability(now),
             _ => {}
         }
     }
@@ -356,7 +358,7 @@ impl Connection {
         let now = self.tick(now);
         match self.phase {
             Phase::Dialing(_) => self.end(Some(Error::Unreachable), Phase::Drained),
-            _ => self.doubt(now),
+            _ => self.check_reachability(now),
         }
     }
 
@@ -375,12 +377,12 @@ impl Connection {
         }
     }
 
-    fn doubt(&mut self, now: Micros) {
+    fn check_reachability(&mut self, now: Micros) {
         if let (Phase::Open, Some(session), None) =
-            (&self.phase, &mut self.session, self.doubt_until)
+            (&self.phase, &mut self.session, self.unreachable_at)
         {
             session.ping_all();
-            self.doubt_until = Some(now + GRACE_US.max(4 * session.probe_timeout()));
+            self.unreachable_at = Some(now + GRACE_US.max(4 * session.probe_timeout()));
         }
     }
 
@@ -423,6 +425,9 @@ impl Connection {
 
     fn end(&mut self, error: Option<Error>, phase: Phase) {
         (self.phase, self.error) = (phase, error);
+        if let Some(session) = &mut self.session {
+            session.on_ended();
+        }
         self.ended = Some(error.map_or(Event::Closed, Event::Failed));
     }
 
@@ -479,7 +484,7 @@ impl Connection {
             (Phase::Dialing(dialer), _) => dialer.retry_at.min(micros(self.config.connect_timeout)),
             (Phase::Open, Some(session)) => session
                 .next_timer()?
-                .min(self.doubt_until.unwrap_or(Micros::MAX)),
+                .min(self.unreachable_at.unwrap_or(Micros::MAX)),
             (Phase::Closing { until, .. }, _) => *until,
             _ => return None,
         };
@@ -494,7 +499,7 @@ impl Connection {
                 Error::ConnectTimeout
             }
             (Phase::Dialing(dialer), _) if now >= dialer.retry_at => return dialer.attempt(now),
-            (Phase::Open, _) if self.doubt_until.is_some_and(|until| now >= until) => {
+            (Phase::Open, _) if self.unreachable_at.is_some_and(|until| now >= until) => {
                 Error::Unreachable
             }
             (Phase::Open, Some(session)) => match session.on_timers(now, &mut self.sender) {

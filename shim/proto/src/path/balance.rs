@@ -203,7 +203,7 @@ impl Balancer {
     }
 
     /// Lets those that are leaving move, once they have no shard under way. An earlier move would
-    /// delay the probe_result on those shards, as the new path may overtake them.
+    /// delay loss detection for those shards, as the new path may overtake them.
     pub fn fail_drained(&mut self, is_drained: impl Fn(usize) -> bool) {
         for (subflow, health) in self.health.iter_mut().enumerate() {
             if health.state == State::Draining && is_drained(subflow) {

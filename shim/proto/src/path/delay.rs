@@ -10,11 +10,15 @@ use crate::{Micros, wire::distance};
 
 /// Base delays are measured afresh in each such period, to follow routes and the clocks' drift.
 const PERIOD_US: Micros = 10_000_000;
+/// A sample speaks for its subflow's queue for this long, in which the clocks hardly drift.
+const FRESH_US: Micros = 100_000;
 
 #[derive(Clone, Copy, Default)]
 struct Minima {
     base: Option<u32>,
     this_period: Option<u32>,
+    /// When the latest sample was taken, and how far it was above the base.
+    latest: Option<(Micros, u32)>,
 }
 
 /// The base delays of one direction, on a clock that wraps.
@@ -56,9 +60,18 @@ impl BaseDelays {
         *minima = Minima {
             base: Some(base),
             this_period: Some(lesser(delay, minima.this_period.unwrap_or(delay))),
+            latest: Some((now, delay.wrapping_sub(base))),
         };
         (self.fastest, self.queueing) = (Some(fastest), delay.wrapping_sub(base));
         distance(base, fastest).max(0) as Micros
+    }
+
+    /// The part of the latest sample's queueing delay that some other subflow has not met.
+    pub fn unshared_queueing(&self, now: Micros) -> Micros {
+        let shared = (self.subflows.iter())
+            .filter_map(|minima| minima.latest.filter(|&(at, _)| now < at + FRESH_US))
+            .fold(self.queueing, |least, (_, queueing)| least.min(queueing));
+        (self.queueing - shared).into()
     }
 
     /// Replaces each base by the last period's least delay. Whatever has no such sample shifts by

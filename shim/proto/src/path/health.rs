@@ -48,6 +48,8 @@ pub(super) struct Health {
     vanished: u8,
     /// Something has arrived by this path.
     has_delivered: bool,
+    /// When the latest datagram that arrived was sent.
+    last_delivered: Option<Micros>,
     /// The least one-way delay of this round or validation, offset by the clocks' difference.
     pub least_delay: Option<u32>,
     /// That of the round before.
@@ -68,6 +70,7 @@ impl Health {
             history: 0,
             vanished: 0,
             has_delivered: false,
+            last_delivered: None,
             least_delay: None,
             earlier_delay: None,
             queueing: (0, 0),
@@ -120,12 +123,16 @@ impl Health {
             (_, Cargo::MtuProbe) => {}
             (State::InUse, _) if outcome != Outcome::Unknown => {
                 self.history = self.history << 1 | u32::from(lost);
-                self.vanished = if outcome == Outcome::Vanished {
+                // A queue or a policer drops the end of a batch, and the path is not silent.
+                let is_tail_drop = self.last_delivered == Some(sent.time);
+                self.vanished = if outcome == Outcome::Vanished && !is_tail_drop {
                     self.vanished.saturating_add(1)
                 } else {
                     0
                 };
-                self.has_delivered |= !lost;
+                if !lost {
+                    (self.has_delivered, self.last_delivered) = (true, Some(sent.time));
+                }
             }
             _ => {}
         }

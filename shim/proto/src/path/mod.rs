@@ -2,16 +2,17 @@
 
 pub(crate) mod arrivals;
 pub(crate) mod balance;
-mod burst;
 pub(crate) mod congestion;
 pub(crate) mod delay;
 pub(crate) mod flight;
 mod health;
 pub(crate) mod mtu;
+mod pacer;
+pub(crate) mod peer;
 pub(crate) mod recovery;
 pub(crate) mod rtt;
-mod scout;
 pub(crate) mod signal;
+pub(crate) mod warm;
 
 /// A set of subflows, a bit for each.
 pub(crate) type Mask = u32;

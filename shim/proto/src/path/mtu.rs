@@ -43,6 +43,11 @@ impl Mtu {
         }
     }
 
+    /// Starts from the size that another connection has found for the same peer.
+    pub fn assume(&mut self, size: u16) {
+        self.current = self.current.max(size.min(self.hope.0));
+    }
+
     /// The size of a probe to send now.
     pub fn poll_probe(&mut self, now: Micros) -> Option<u16> {
         if self.probe.is_none() {

@@ -1,6 +1,8 @@
 //! Turns an ACK, which is about many paths, into the controller's input, which is about one.
 //!
-//! - **Delay** is the least RTT sample in the ACK, less the offsets of its two subflows.
+//! - **Delay** is what all paths share. It is the least RTT of the datagrams that the ACK samples,
+//!   and of those on other subflows that left with them or later. Each RTT is first corrected for
+//!   the base delays of its two subflows, and for a queue that only the ACK's own path had.
 //! - **Loss** is every lost shard, even one that parity repaired, so that parity cannot hide
 //!   congestion. The exception is a faulty path, which the connection leaves instead of slowing
 //!   down. So the losses of a subflow that looks faulty are held back until it recovers, and are
@@ -11,6 +13,8 @@
 use super::{Mask, delay::BaseDelays, recovery::Sample};
 use crate::{Micros, wire::ack::Status};
 
+/// Datagrams that left within this time of each other met the same queue, if their paths share it.
+const SIMULTANEOUS_US: Micros = 100;
 /// The loss rate is measured over the last one to two times this many bytes.
 const LOSS_RATE_BYTES: u64 = 16 << 20;
 
@@ -38,11 +42,23 @@ pub(crate) struct Suspects {
     pub silent: Mask,
 }
 
+/// Where a shard was lost.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum LossPlace {
+    /// On a path that its subflow has since left, which says nothing about the paths in use.
+    FormerPath,
+    /// On a path with a longer queue than the others have, which is no fault of that path.
+    Queue,
+    Unknown,
+}
+
 pub(crate) struct Signal {
     forward: BaseDelays,
     reverse: BaseDelays,
     /// The least RTT ever measured. A corrected sample is never below it.
     least_rtt: Micros,
+    /// For each subflow, when its latest sample was sent, and the corrected RTT that it gave.
+    latest: Vec<Option<(Micros, Micros)>>,
     /// For each subflow, the lost bytes that the controller has not been told of.
     held_back: Vec<u64>,
     /// The peer's count of marked shards.
@@ -61,6 +77,7 @@ impl Signal {
             forward: BaseDelays::new(subflows),
             reverse: BaseDelays::new(subflows),
             least_rtt: Micros::MAX,
+            latest: vec![None; subflows],
             held_back: vec![0; subflows],
             marks: 0,
             recent: (0, 0),
@@ -73,8 +90,10 @@ impl Signal {
     /// Begins an ACK. `subflow` carried it, or is `None` if that subflow has moved since.
     pub fn begin(&mut self, arrived: Micros, subflow: Option<usize>, status: &Status) {
         let delay = (arrived as u32).wrapping_sub(status.time_us);
-        self.reverse_offset =
-            subflow.map(|subflow| self.reverse.on_sample(arrived, subflow, delay));
+        self.reverse_offset = subflow.map(|subflow| {
+            let offset = self.reverse.on_sample(arrived, subflow, delay);
+            offset + self.reverse.unshared_queueing(arrived)
+        });
     }
 
     /// Takes in a sample from the path that its subflow has now, and the RTT that it gives.
@@ -83,7 +102,11 @@ impl Signal {
         let forward_offset = self.forward.on_sample(now, subflow, sample.delay);
         if let Some(reverse_offset) = self.reverse_offset {
             let rtt = (rtt.saturating_sub(forward_offset + reverse_offset)).max(self.least_rtt);
-            self.pending.rtt = Some(self.pending.rtt.map_or(rtt, |least| least.min(rtt)));
+            self.latest[subflow] = Some((sample.sent, rtt));
+            let beside = (self.latest.iter().flatten())
+                .filter(|(sent, _)| sent + SIMULTANEOUS_US >= sample.sent)
+                .map(|&(_, rtt)| rtt);
+            self.pending.rtt = beside.chain(self.pending.rtt).min();
         }
     }
 
@@ -93,11 +116,13 @@ impl Signal {
         self.acked_shards += 1;
     }
 
-    /// `is_answered` says that the sender has already reacted, by leaving the path or by slowing
-    /// its bursts.
-    pub fn on_lost(&mut self, subflow: usize, bytes: u64, is_answered: bool) {
+    pub fn on_lost(&mut self, subflow: usize, bytes: u64, place: LossPlace) {
         self.pending.settled_bytes += bytes;
-        self.held_back[subflow] += if is_answered { 0 } else { bytes };
+        match place {
+            LossPlace::FormerPath => {}
+            LossPlace::Queue => self.pending.lost_bytes += bytes,
+            LossPlace::Unknown => self.held_back[subflow] += bytes,
+        }
     }
 
     /// What was declared lost has arrived: the subflow has become slower, and has lost nothing.
@@ -123,14 +148,16 @@ impl Signal {
         (acked_bytes, self.pending.marked_bytes)
     }
 
-    /// Ends an ACK. Nothing is held back if most subflows are lossy, as they then share the cause.
-    /// Nor is it if the RTT is above `queued_rtt`, except for a silent subflow: a queue does not
-    /// drop everything on one subflow while others deliver.
-    pub fn finish(&mut self, suspects: Suspects, queued_rtt: Micros) -> Feedback {
+    /// Ends an ACK. No loss is held back if most subflows are lossy, as they then share the cause.
+    ///
+    /// Only a silent subflow's losses are held back if the sender `is_bulk` or the RTT is above
+    /// `queued_rtt`. A queue or a policer is then likely, and it drops part of a batch, which makes
+    /// one subflow look lossy. But it does not drop everything on one subflow while others deliver.
+    pub fn finish(&mut self, suspects: Suspects, is_bulk: bool, queued_rtt: Micros) -> Feedback {
         let mut feedback = std::mem::take(&mut self.pending);
         let excused = if 2 * suspects.lossy.count_ones() as usize > self.held_back.len() {
             0
-        } else if feedback.rtt > Some(queued_rtt) {
+        } else if is_bulk || feedback.rtt > Some(queued_rtt) {
             suspects.lossy & suspects.silent
         } else {
             suspects.lossy
@@ -146,6 +173,12 @@ impl Signal {
         let halving = u32::from(all > 2 * LOSS_RATE_BYTES);
         self.recent = ((lost + feedback.lost_bytes) >> halving, all >> halving);
         feedback
+    }
+
+    /// Starts from the loss rate that another connection has measured for the same peer.
+    pub fn assume_loss_rate(&mut self, loss_rate: f64) {
+        let bytes = LOSS_RATE_BYTES / 4;
+        self.recent = ((loss_rate * bytes as f64) as u64, bytes);
     }
 
     /// The share of bytes that working paths have lost of late.

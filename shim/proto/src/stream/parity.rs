@@ -47,16 +47,21 @@ impl Schedule {
 
     /// The parity shards that directly follow a new block of this many data shards.
     pub fn immediate(&mut self, outlook: Outlook, data_shards: usize, is_resend: bool) -> usize {
-        let busy_since = *self.busy_since.get_or_insert(outlook.now);
+        self.busy_since.get_or_insert(outlook.now);
         if !self.is_adaptive {
             return self.code.parity;
         }
-        if !is_resend && outlook.now > busy_since + outlook.rtt {
+        if !is_resend && self.is_in_long_transfer(outlook) {
             return 0;
         }
         (0..self.code.parity)
             .find(|&parity| failure(data_shards, parity, outlook.loss_rate) < TOLERATED_FAILURE)
             .unwrap_or(self.code.parity)
+    }
+
+    /// Whether new blocks get no parity, because the sender has been busy for a round trip.
+    pub fn is_in_long_transfer(&self, outlook: Outlook) -> bool {
+        self.is_adaptive && (self.busy_since).is_some_and(|since| outlook.now > since + outlook.rtt)
     }
 
     pub fn on_sender_waiting(&mut self) {

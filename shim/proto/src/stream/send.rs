@@ -18,10 +18,18 @@ use super::{
 };
 use crate::{Config, Micros, Stats, wire::Writer};
 
-/// Bytes that may wait unsent: two of the largest stripes.
+/// Bytes that may wait unsent: from a few datagrams to two of the largest stripes.
+const MIN_BACKLOG: u64 = 32 << 10;
 const MAX_BACKLOG: u64 = 1 << 20;
 /// Enough slices for the backlog, however it is aligned.
 const MAX_SLICES: usize = MAX_BACKLOG as usize / PAGE_LEN + 1;
+
+/// The most data that a new stripe takes, and how it leaves.
+#[derive(Clone, Copy)]
+pub(crate) enum Shape {
+    Columns { rows: usize },
+    Run { shards: usize },
+}
 
 struct SentBlock {
     block: Block,
@@ -39,10 +47,14 @@ pub(crate) struct Sender {
     acked: u64,
     /// The first byte that no stripe has taken.
     next: u64,
+    /// The stream has left up to here, at least once.
+    sent: u64,
     written: u64,
     /// The peer's flow-control limit.
     limit: u64,
     max_buffered: u64,
+    /// The bytes that may wait unsent.
+    backlog: u64,
     /// The room offered to the next vectored read.
     offer: u64,
     /// The last write used all the room that it had, so the program has more to write.
@@ -66,9 +78,11 @@ impl Sender {
             pages: Pages::new(config.memory.clone()),
             acked: 0,
             next: 0,
+            sent: 0,
             written: 0,
             limit: 0,
             max_buffered: config.max_window_bytes as u64,
+            backlog: FLOOR_BYTES,
             offer: PAGE_LEN as u64,
             is_writer_waiting: false,
             finished: false,
@@ -76,7 +90,6 @@ impl Sender {
             resend: Ranges::default(),
             stripe: None,
             schedule: Schedule::new(code, config.adaptive_parity),
-
             blocks: VecDeque::new(),
             blocks_sent: 0,
             parity_sent: 0,
@@ -96,13 +109,27 @@ impl Sender {
         self.pages.held_bytes()
     }
 
+    pub fn has_sent(&self) -> bool {
+        self.next > 0
+    }
+
+    /// The blocks that the bytes which have never been sent would make.
+    pub fn unsent_blocks(&self, shard_len: usize) -> usize {
+        ((self.written - self.next) as usize).div_ceil(self.code.data * shard_len)
+    }
+
+    /// Takes no more from the program than this ahead of what has been sent.
+    pub fn set_backlog(&mut self, bytes: u64) {
+        self.backlog = bytes.clamp(MIN_BACKLOG, MAX_BACKLOG);
+    }
+
     pub fn capacity(&self) -> usize {
         if self.finished {
             return 0;
         }
         let affordable =
             (self.acked + FLOOR_BYTES).max(self.written.saturating_add(self.pages.available()));
-        let end = (self.next + MAX_BACKLOG)
+        let end = (self.next + self.backlog)
             .min(self.acked + self.max_buffered)
             .min(affordable);
         end.saturating_sub(self.written) as usize
@@ -148,9 +175,10 @@ impl Sender {
         (self.finished, self.is_writer_waiting) = (true, false);
     }
 
-    /// The stream's length, once all of it has left.
+    /// The stream's length, once all of it has left. A resend does not take that back, because an
+    /// ACK without the length could then overtake the one that announced it.
     pub fn final_len(&self) -> Option<u64> {
-        (self.finished && self.next == self.written && !self.is_amid_data()).then_some(self.written)
+        (self.finished && self.sent.max(self.acked) == self.written).then_some(self.written)
     }
 
     pub fn is_complete(&self) -> bool {
@@ -190,15 +218,13 @@ impl Sender {
     }
 
     fn is_out_of_data(&self) -> bool {
-        self.data_limit() == Limit::Application && !self.is_writer_waiting
+        self.data_limit() == Limit::Application
     }
 
     fn data_limit(&self) -> Limit {
         match self.candidate() {
             _ if self.is_amid_data() => Limit::Network,
-            range if range.is_empty() && !self.finished && self.capacity() == 0 => {
-                Limit::SendBuffer
-            }
+            range if range.is_empty() && self.is_writer_waiting => Limit::SendBuffer,
             range if range.is_empty() => Limit::Application,
             range if range.start >= self.limit => Limit::ReceiveWindow,
             _ => Limit::Network,
@@ -214,34 +240,44 @@ impl Sender {
         self.limit() == Limit::Network
     }
 
-    /// The stripe under way, or a new one of at most `max_rows` blocks, or deferred parity.
+    /// Whether the next stripe is new data from the middle of a long transfer.
+    pub fn is_amid_bulk(&self, outlook: Outlook) -> bool {
+        self.is_writer_waiting
+            && self.resend.first().is_none()
+            && self.schedule.is_in_long_transfer(outlook)
+    }
+
+    /// The stripe under way, or a new one, or deferred parity.
     pub fn stripe(
         &mut self,
         outlook: Outlook,
         shard_len: usize,
-        max_rows: usize,
+        shape: Shape,
     ) -> Option<&mut Stripe> {
         if self.stripe.is_none() {
             self.stripe =
-                (self.start_stripe(outlook, shard_len, max_rows)).or_else(|| self.resume_stripe());
+                (self.start_stripe(outlook, shard_len, shape)).or_else(|| self.resume_stripe());
         }
         self.stripe.as_mut()
     }
 
-    fn start_stripe(
-        &mut self,
-        outlook: Outlook,
-        shard_len: usize,
-        max_rows: usize,
-    ) -> Option<Stripe> {
+    fn start_stripe(&mut self, outlook: Outlook, shard_len: usize, shape: Shape) -> Option<Stripe> {
         let Range { start, end } = self.candidate();
-        let end = end
-            .min(self.limit)
-            .min(start + (max_rows * self.code.data * shard_len) as u64);
-        if start >= end {
+        let is_resend = start < self.next;
+        let max_shards = match shape {
+            Shape::Columns { rows } => rows * self.code.data,
+            Shape::Run { shards } => shards,
+        };
+        let mut len =
+            (end.min(self.limit).saturating_sub(start)).min((max_shards * shard_len) as u64);
+        if self.is_writer_waiting && !is_resend && len > shard_len as u64 {
+            // A short shard would waste part of a datagram, and more bytes are about to come.
+            len -= len % shard_len as u64;
+        }
+        if len == 0 {
             return None;
         }
-        let is_resend = start < self.next;
+        let end = start + len;
         if is_resend {
             self.resend.remove_below(end);
             self.bytes_resent += end - start;
@@ -260,7 +296,10 @@ impl Sender {
             resent: 0,
         }));
         self.blocks_sent += stripe.rows() as u64;
-        Some(stripe)
+        Some(match shape {
+            Shape::Columns { .. } => stripe,
+            Shape::Run { .. } => stripe.into_run(),
+        })
     }
 
     fn resume_stripe(&mut self) -> Option<Stripe> {
@@ -278,8 +317,11 @@ impl Sender {
         self.parity_sent += u64::from(stripe.is_at_parity());
         let id = stripe.write_shard(&self.pages, urgent, out);
         let paused = self.stripe.take_if(|stripe| stripe.is_paused());
-        if let Some(stripe) = paused.filter(Stripe::has_unsent_parity) {
-            self.schedule.defer(now, stripe);
+        if let Some(stripe) = paused {
+            self.sent = self.sent.max(stripe.range().end);
+            if stripe.has_unsent_parity() {
+                self.schedule.defer(now, stripe);
+            }
         }
         id
     }

@@ -10,6 +10,9 @@
 //! spread over the subflows even with segmentation offload, and losing a whole
 //! batch costs each block one shard.
 //!
+//! A slow flow's columns would be a datagram each. Inside a long transfer, where no parity is
+//! sent, it may instead send all the data of a stripe in order as one batch: a *run*.
+//!
 //! A stripe may pause before any of its parity columns, and resume later or never.
 
 use std::ops::Range;
@@ -39,6 +42,7 @@ pub(crate) struct Stripe {
     row: usize,
     /// The stripe pauses before this column.
     end_column: usize,
+    is_run: bool,
     is_resumed: bool,
     /// The subflow of the latest column. The next column takes the subflow after it, so that
     /// even parity that is sent much later avoids the subflows of its data.
@@ -64,9 +68,22 @@ impl Stripe {
             column: 0,
             row: 0,
             end_column: code.data + parity,
+            is_run: false,
             is_resumed: false,
             subflow: None,
         }
+    }
+
+    /// Makes all the data leave as one batch.
+    pub fn into_run(self) -> Self {
+        Self {
+            is_run: true,
+            ..self
+        }
+    }
+
+    fn is_amid_run(&self) -> bool {
+        self.is_run && !self.is_at_parity()
     }
 
     /// Goes on with the remaining parity of the blocks that start at `offset` or later, if any do.
@@ -120,12 +137,16 @@ impl Stripe {
         self.column >= self.code.data
     }
 
-    pub fn is_at_column_start(&self) -> bool {
-        self.row == 0
+    pub fn is_at_batch_start(&self) -> bool {
+        self.row == 0 && (self.column == 0 || !self.is_amid_run())
     }
 
-    /// How many shards the current column has left. Only its last may be short.
-    pub fn left_in_column(&self) -> usize {
+    /// How many shards the current column or run has left. Only its last may be short.
+    pub fn left_in_batch(&self) -> usize {
+        if self.is_amid_run() {
+            let shards = (self.range.end - self.range.start).div_ceil(self.shard_len) as usize;
+            return shards - (self.row * self.code.data + self.column);
+        }
         let rows = self.rows();
         let last_is_absent =
             !self.is_at_parity() && self.block(rows - 1).shard(self.column).is_empty();
@@ -158,10 +179,22 @@ impl Stripe {
             block: self.first_block.wrapping_add(self.row as u32),
             column: self.column as u8,
         };
+        self.advance();
+        id
+    }
+
+    fn advance(&mut self) {
+        if self.is_amid_run() {
+            (self.column, self.row) = match self.column + 1 {
+                _ if self.left_in_batch() == 1 => (self.code.data, 0),
+                column if column == self.code.data => (0, self.row + 1),
+                column => (column, self.row),
+            };
+            return;
+        }
         self.row += 1;
-        while !self.is_paused() && self.left_in_column() == 0 {
+        while !self.is_paused() && self.left_in_batch() == 0 {
             (self.column, self.row) = (self.column + 1, 0);
         }
-        id
     }
 }

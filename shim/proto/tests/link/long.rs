@@ -51,6 +51,48 @@ fn links_that_differ_by_three_milliseconds_are_not_taken_for_a_queue() {
 }
 
 #[test]
+fn bulk_keeps_most_of_its_rate_at_three_percent_loss() {
+    assert_goodput(unequal(20 * MS, 2500, 0, 0.03), 3 * SECOND, 0.75);
+}
+
+#[test]
+fn bulk_has_no_cliff_at_five_percent_loss() {
+    assert_goodput(unequal(20 * MS, 2500, 0, 0.05), 3 * SECOND, 0.70);
+}
+
+#[test]
+fn bulk_fills_a_lossy_path_of_a_hundred_milliseconds() {
+    assert_goodput(unequal(100 * MS, 1000, 0, 0.001), 6 * SECOND, 0.76);
+}
+
+#[test]
+fn a_policer_or_a_full_queue_is_congestion_over_unequal_links_too() {
+    // A flow that took these drops for random loss would lose more than half. A bucket of two BDPs
+    // passes twice the policer's rate for a while, so each search for the limit overshoots far.
+    for (is_policer, queue_bytes, most_loss) in [
+        (true, 64 << 10, 0.05),
+        (true, 1 << 20, 0.2),
+        (false, 64 << 10, 0.03),
+    ] {
+        let conditions = Conditions {
+            is_policer,
+            queue_bytes,
+            ..unequal(20 * MS, 200, MS, 0.0)
+        };
+        let mut pair = Setup::new(conditions).without_line_rate().connect(0);
+        let share = pair.bulk(10 * SECOND);
+        let loss = pair.networks[CALLER].overflows as f64 / pair.networks[CALLER].offered as f64;
+        let result = format!(
+            "policer {is_policer}, {queue_bytes} bytes: loss {:.2}%, goodput {:.1}%",
+            100.0 * loss,
+            100.0 * share
+        );
+        println!("{result}");
+        assert!(loss < most_loss && share > 0.6, "{result}");
+    }
+}
+
+#[test]
 fn fixed_blocks_have_all_their_parity_in_bulk() {
     let setup = Setup::new(Conditions::clean(20 * MS, 200));
     let mut pair = (setup.configure(|config| config.adaptive_parity = false)).connect(0);

@@ -1,10 +1,11 @@
 //! Two endpoints over a virtual network, in virtual time.
 
-mod crowd;
 mod guards;
 mod long;
 mod network;
 mod pair;
 mod properties;
+mod shared_links;
 mod stream;
 mod targets;
+mod warm;

@@ -30,6 +30,8 @@ pub struct Conditions {
     pub delay: u64,
     pub rate_mbps: u32,
     pub queue_bytes: u64,
+    /// The bottleneck is a policer: `queue_bytes` is its token bucket, and it delays nothing.
+    pub is_policer: bool,
     /// Datagrams that find a longer queue are marked.
     pub mark_above_bytes: u64,
     pub mtu: u16,
@@ -51,6 +53,7 @@ impl Conditions {
             delay: rtt / 2,
             rate_mbps,
             queue_bytes: 1 << 20,
+            is_policer: false,
             mark_above_bytes: u64::MAX,
             mtu: 1500,
             loss: 0.0,
@@ -75,7 +78,7 @@ impl Conditions {
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Datagram {
-    arrival: u64,
+    pub arrival: u64,
     order: u64,
     /// The caller's port, whichever way it travels.
     pub port: u16,
@@ -183,9 +186,13 @@ impl Network {
             self.burst_left = self.burst_left.saturating_sub(1);
             return;
         }
-        let crossed = (self.shared.as_ref()).map_or(Some(self.busy_until), |links| {
-            links.cross(index, self.busy_until, size as u64)
-        });
+        let left = if self.conditions.is_policer {
+            now
+        } else {
+            self.busy_until
+        };
+        let crossed = (self.shared.as_ref())
+            .map_or(Some(left), |links| links.cross(index, left, size as u64));
         let Some(crossed) = crossed else {
             self.overflows += 1;
             return;

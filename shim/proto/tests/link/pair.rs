@@ -60,6 +60,7 @@ pub struct Pair {
     next_port: u16,
     addresses: [IpAddr; 2],
     route: Route,
+    caller: Arc<Config>,
     epoch: Instant,
     buf: Vec<u8>,
 }
@@ -88,6 +89,12 @@ impl Setup {
         }
     }
 
+    /// Neither the operator nor the device tells the line rate.
+    pub fn without_line_rate(mut self) -> Self {
+        (self.route.line_rate_mbps, self.route.is_rate_stated) = (0, false);
+        self
+    }
+
     pub fn configure(mut self, change: impl Fn(&mut Config)) -> Self {
         self.configs.iter_mut().for_each(change);
         self
@@ -100,11 +107,17 @@ impl Setup {
             ["10.0.0.1", "10.0.0.2"]
         }
         .map(|text| text.parse().unwrap());
-        let [caller, listener] = self.configs.clone().map(Arc::new);
+        let [caller, listener] = self.configs.clone().map(|config| {
+            Arc::new(Config {
+                paths: Arc::default(),
+                ..config
+            })
+        });
         let epoch = Instant::now();
         let ports = (1000..).take(caller.subflows.into()).collect();
         let remote = SocketAddr::new(addresses[LISTENER], LISTENER_PORT);
-        let connection = Connection::connect(caller, epoch, remote, self.route, GREETING).unwrap();
+        let connection =
+            Connection::connect(caller.clone(), epoch, remote, self.route, GREETING).unwrap();
         Pair {
             now: 0,
             ends: [
@@ -123,6 +136,7 @@ impl Setup {
             next_port: 2000,
             addresses,
             route: self.route,
+            caller,
             epoch,
             buf: vec![0; MAX_TRANSMIT_LEN],
         }
@@ -141,6 +155,21 @@ impl Setup {
 impl Pair {
     pub fn instant(&self) -> Instant {
         self.epoch + Duration::from_nanos(self.now)
+    }
+
+    /// Replaces the connection by a new one between the same two relays.
+    pub fn reconnect(&mut self) {
+        let remote = self.connection(CALLER).remote();
+        let connection = Connection::connect(
+            self.caller.clone(),
+            self.instant(),
+            remote,
+            self.route,
+            GREETING,
+        );
+        self.ends = Default::default();
+        self.ends[CALLER].connection = Some(connection.unwrap().into());
+        assert!(self.run_until(SECOND, |pair| pair.ends[LISTENER].connection.is_some()));
     }
 
     pub fn connection(&mut self, side: usize) -> &mut Connection {
@@ -238,7 +267,9 @@ impl Pair {
             let end = &mut self.ends[side];
             match &mut end.connection {
                 Some(connection) => {
-                    connection.handle_datagram(now, from, datagram.ecn(), &mut datagram.bytes)
+                    let arrived = self.epoch + Duration::from_nanos(datagram.arrival);
+                    let (ecn, bytes) = (datagram.ecn(), &mut datagram.bytes);
+                    connection.handle_timestamped_datagram(now, arrived, from, ecn, bytes)
                 }
                 None => match self.listener.handle_datagram(
                     now,

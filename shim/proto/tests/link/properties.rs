@@ -104,8 +104,10 @@ fn run_to_the_end(pair: &mut Pair, seed: u64) {
     };
     assert!(
         pair.run_until(3600 * SECOND, drained),
-        "seed {seed} hangs: {:#?}",
-        pair.stats(CALLER)
+        "seed {seed} hangs: {:?}",
+        (pair.ends.iter())
+            .map(|end| (end.ending, end.connection.as_ref().map(|it| it.stats())))
+            .collect::<Vec<_>>()
     );
 }
 

@@ -221,7 +221,7 @@ fn a_bulk_flow_keeps_its_rate_under_one_percent_loss() {
 
 #[test]
 fn parity_does_not_hide_a_slower_bottleneck() {
-    // A tenth of the believed rate, with a queue of a tenth of a BDP or of a whole one.
+    // A tenth of the stated line rate, with a queue of a tenth of a BDP or of a whole one.
     for (queue_bytes, mark_above_bytes) in [
         (250_000, u64::MAX),
         (2_500_000, u64::MAX),

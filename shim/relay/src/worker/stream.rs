@@ -244,9 +244,7 @@ impl Grace {
             (self.progress, self.since) = (progress, now);
         }
         let waited = now.saturating_duration_since(self.since);
-        let left = limit
-            .checked_sub(waited)
-            .filter(|left| !left.is_zero())?;
+        let left = limit.checked_sub(waited).filter(|left| !left.is_zero())?;
         Some(now + waited.max(Self::FIRST_CHECK).min(left))
     }
 }

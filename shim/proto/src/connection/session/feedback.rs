@@ -7,6 +7,8 @@ use crate::{
         Mask,
         congestion::charge,
         flight::{Cargo, Outcome, Sent},
+        peer::Measurement,
+        signal::LossPlace,
         take_lowest,
     },
     stream::{receive::Rejection, send::Sender},
@@ -116,19 +118,19 @@ impl Session {
                 Cargo::Shard(shard) => {
                     let bytes = charge(sent.size);
                     self.mtu.on_shard(sent.size, sent.time, arrived, timeout);
-                    self.congestion.on_shard(sent.time, bytes, arrived);
                     if arrived {
                         return self.signal.on_arrived(bytes);
                     }
                     sender.on_lost(shard);
-                    if self.balancer.is_overloaded(subflow, sent.time, rtt)
-                        && self.congestion.slow_bursts(now, sent.time)
-                    {
+                    let place = if sent.time < moved_at {
+                        LossPlace::FormerPath
+                    } else if self.balancer.is_overloaded(subflow, sent.time, rtt) {
                         self.balancer.on_overflow(now, subflow, rtt);
-                    }
-                    let is_answered =
-                        sent.time < moved_at || self.congestion.has_slowed_since(sent.time);
-                    self.signal.on_lost(subflow, bytes, is_answered);
+                        LossPlace::Queue
+                    } else {
+                        LossPlace::Unknown
+                    };
+                    self.signal.on_lost(subflow, bytes, place);
                 }
                 Cargo::Ack { eliciting: true } if !arrived => self.acking.on_announcement_lost(),
                 Cargo::MtuProbe => self.mtu.on_probe(now, sent.size, arrived),
@@ -156,10 +158,21 @@ impl Session {
             (self.recovery.shards_in_flight(subflow)).for_each(|shard| sender.on_lost(shard));
         }
         let queued_rtt = self.rtt.base() + self.rtt.margin();
-        let feedback = self.signal.finish(self.balancer.suspects(), queued_rtt);
-        (self.congestion).on_ack(now, &feedback, &self.rtt, self.mtu.current);
-        if self.balancer.failed() & !failed != 0 && feedback.rtt <= Some(queued_rtt) {
-            self.congestion.on_path_failed(now);
+        let (suspects, is_bulk) = (self.balancer.suspects(), self.congestion.is_bulk(now));
+        let feedback = self.signal.finish(suspects, is_bulk, queued_rtt);
+        self.congestion.set_mtu(self.mtu.current);
+        self.congestion.on_ack(now, &feedback);
+        self.size_backlog(sender);
+        if acked_bytes > 0 {
+            let is_last = self.congestion.in_flight() == 0;
+            self.warm_start.on_ack(now, is_last, |peer| Measurement {
+                bytes_per_second: self.congestion.rate(),
+                senders: peer.senders(),
+                is_searching: self.congestion.is_searching(),
+                base_rtt: self.rtt.base(),
+                mtu: self.mtu.current,
+                loss_rate: self.signal.loss_rate(),
+            });
         }
         if self.congestion.in_flight() == 0 {
             // Every shard is accounted for, so whatever the peer still lacks, it could not repair.

@@ -4,7 +4,7 @@
 mod feedback;
 mod transmit;
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, time::Instant};
 
 use super::{
     Ecn,
@@ -18,7 +18,7 @@ use crate::{
     handshake::{Agreement, Terms},
     path::{
         Mask, balance::Balancer, congestion::Congestion, mtu::Mtu, recovery::Recovery, rtt::Rtt,
-        signal::Signal, take_lowest,
+        signal::Signal, take_lowest, warm::WarmStart,
     },
     stream::{
         codec::Block,
@@ -57,6 +57,7 @@ pub(super) struct Session {
     balancer: Balancer,
     signal: Signal,
     congestion: Congestion,
+    warm_start: WarmStart,
     mtu: Mtu,
     rtt: Rtt,
     liveness: Liveness,
@@ -76,6 +77,7 @@ impl Session {
         route: Route,
         agreement: Agreement,
         is_caller: bool,
+        started: Instant,
     ) -> Self {
         let Agreement {
             peer,
@@ -91,6 +93,7 @@ impl Session {
             balancer: Balancer::new(config.balance, count, is_caller, id.0),
             signal: Signal::new(count),
             congestion: Congestion::new(config.cc, route),
+            warm_start: WarmStart::new(config.paths.peer(remote.ip(), started)),
             mtu: Mtu::new(Terms::new(config, route).mtu.min(peer.mtu)),
             rtt: Rtt::new(0),
             liveness: Liveness::new(config, is_caller),
@@ -110,7 +113,13 @@ impl Session {
 
     /// The peer's address is proven, so this end may start to send.
     pub fn on_established(&mut self, now: Micros) {
-        (self.congestion).start(now, self.rtt.base(), self.mtu.current);
+        let cold_rate = self.congestion.start(now, self.rtt.base());
+        self.warm_start.set_cold_rate(cold_rate);
+    }
+
+    /// The connection has ended, and no longer shares the path with others.
+    pub fn on_ended(&mut self) {
+        self.warm_start.on_idle();
     }
 
     pub fn ping_all(&mut self) {

@@ -4,7 +4,7 @@ use uno_cc::diag::Limit;
 
 use super::{Session, Timer};
 use crate::{
-    Micros, Reason, Transmit,
+    MAX_TRANSMIT_LEN, Micros, Reason, Transmit,
     config::MIN_MTU,
     path::{
         congestion::charge,
@@ -12,7 +12,10 @@ use crate::{
         take_lowest,
     },
     seal,
-    stream::{parity::Outlook, send::Sender},
+    stream::{
+        parity::Outlook,
+        send::{Sender, Shape},
+    },
     wire::{Header, PARITY_HEADER_LEN, Writer, ack::Status},
 };
 
@@ -20,6 +23,12 @@ use crate::{
 const GAP_LIFETIME_TIMEOUTS: u64 = 8;
 /// A closed window is first probed after this many timeouts.
 const PERSIST_TIMEOUTS: u64 = 4;
+/// The unsent bytes of all connections together, as long as that leaves each one a full batch.
+const RELAY_BACKLOG_BYTES: u64 = 32 << 20;
+/// Columns shorter than this cost so many system calls that bulk is sent in runs instead.
+const EFFICIENT_BATCH: usize = 16;
+/// A shorter run would make blocks so short that their parity outweighs their data.
+const SHORTEST_RUN: usize = 4;
 
 /// The datagrams of one transmit, as they are built.
 struct Batch<'a> {
@@ -104,6 +113,11 @@ impl Session {
     fn on_nothing_to_send(&mut self, now: Micros, sender: &Sender) {
         let limit = sender.limit();
         self.congestion.set_limit(limit);
+        if matches!(limit, Limit::Application | Limit::ReceiveWindow)
+            && self.congestion.in_flight() == 0
+        {
+            self.warm_start.on_idle();
+        }
         if limit == Limit::ReceiveWindow {
             let wait = PERSIST_TIMEOUTS * self.rtt.timeout();
             self.liveness.start_persisting(now, wait, &mut self.timers);
@@ -188,29 +202,69 @@ impl Session {
         Some(self.pings(self.batch(now, buf, subflow), 1, len, Cargo::MtuProbe))
     }
 
-    /// The most blocks in a new stripe, if the window and the pacer allow another column.
-    fn admit_column(&mut self, now: Micros, max_segments: usize, sender: &Sender) -> Option<usize> {
-        let width = sender.shards_per_block();
-        let max_rows = if self.balancer.allows_batches() {
-            (self.congestion.batch(width, self.rtt.host_noise())).min(max_segments)
-        } else {
-            1
-        };
-        let has_room = match (sender.rows_under_way(), max_rows) {
-            (Some(1), _) | (None, 1) => self.congestion.has_room_for(0),
-            (None, rows) => self.congestion.has_room_for(rows * width),
+    /// Starts a new or long idle connection from what is known about its peer.
+    fn prepare_controller(&mut self, now: Micros, sender: &Sender) {
+        if let Some(idle_time) = self.congestion.idle_time(now) {
+            let is_new = !sender.has_sent();
+            let known = self.warm_start.on_restart(now, idle_time, self.rtt.base());
+            if let Some(known) = known.filter(|_| is_new) {
+                self.mtu.assume(known.mtu);
+                self.signal.assume_loss_rate(known.loss_rate);
+            }
+        }
+        self.congestion.set_mtu(self.mtu.current);
+        if let Some(start) = self.warm_start.poll_start() {
+            self.congestion.restart(now, self.rtt.base(), start);
+        }
+    }
+
+    /// Lets the program write as far ahead as the window can use, within this connection's share.
+    pub(super) fn size_backlog(&self, sender: &mut Sender) {
+        let share = (RELAY_BACKLOG_BYTES / self.warm_start.peer().all_senders().max(1))
+            .max(MAX_TRANSMIT_LEN as u64);
+        sender.set_backlog(self.congestion.useful_backlog().min(share));
+    }
+
+    /// The shape of a new stripe, for the current rate and window.
+    fn shape(&self, outlook: Outlook, max_segments: usize, sender: &Sender) -> Shape {
+        if !self.balancer.allows_batches() {
+            return Shape::Columns { rows: 1 };
+        }
+        let (width, noise) = (sender.shards_per_block(), self.rtt.host_noise());
+        let rows = self
+            .congestion
+            .column_len(width, noise)
+            .min(max_segments)
+            .min(sender.unsent_blocks(self.shard_len()).max(1));
+        if rows < EFFICIENT_BATCH.min(max_segments) && sender.is_amid_bulk(outlook) {
+            let shards = self.congestion.run_len(noise).min(max_segments);
+            if shards >= SHORTEST_RUN.max(2 * rows) {
+                return Shape::Run { shards };
+            }
+        }
+        Shape::Columns { rows }
+    }
+
+    /// Whether the window and the pacer allow another batch.
+    fn admit(&mut self, now: Micros, shape: Shape, sender: &Sender) -> bool {
+        let has_room = match (sender.rows_under_way(), shape) {
+            (Some(1), _) | (None, Shape::Columns { rows: 1 }) => self.congestion.has_room_for(0),
+            (None, Shape::Columns { rows }) => self
+                .congestion
+                .has_room_for(rows * sender.shards_per_block()),
+            (None, Shape::Run { shards }) => self.congestion.has_room_for(shards),
             // To stop now would stall every block of the stripe.
             (Some(_), _) => true,
         };
         if !has_room {
-            return None;
+            return false;
         }
         let paced_until = self.congestion.paced_until(now);
         self.timers.set(Timer::Pacing, paced_until);
-        paced_until.is_none().then_some(max_rows)
+        paced_until.is_none()
     }
 
-    /// One column of a stripe.
+    /// One batch of a stripe.
     fn send_shards(
         &mut self,
         now: Micros,
@@ -227,19 +281,22 @@ impl Session {
         if !sender.prepare(outlook) {
             return None;
         }
-        (self.congestion).set_backlog(sender.written() - sender.acked());
-        let max_rows = self.admit_column(now, max_segments, sender)?;
-        self.congestion.before_sending(now, self.mtu.current);
+        self.prepare_controller(now, sender);
+        let shape = self.shape(outlook, max_segments, sender);
+        if !self.admit(now, shape, sender) {
+            return None;
+        }
+        self.congestion.before_sending(now);
 
-        let stripe = sender.stripe(outlook, self.shard_len(), max_rows)?;
+        let stripe = sender.stripe(outlook, self.shard_len(), shape)?;
         let subflow = match stripe.subflow {
-            Some(subflow) if !stripe.is_at_column_start() => subflow,
+            Some(subflow) if !stripe.is_at_batch_start() => subflow,
             Some(previous) if stripe.is_resumed() => self.balancer.next_after(previous),
             _ => self.balancer.next_for_shards(),
         };
         stripe.subflow = Some(subflow);
         let frame_len = stripe.frame_len();
-        let count = (stripe.left_in_column().min(max_segments))
+        let count = (stripe.left_in_batch().min(max_segments))
             .min(buf.len() / (frame_len + seal::OVERHEAD));
         let bytes = count as u64 * charge(self.subflows.packet_size(frame_len));
         let urgent = self.congestion.wants_ack(bytes);
@@ -251,7 +308,11 @@ impl Session {
                 })
             })
             .sum();
-        self.congestion.on_sent(now, count, bytes, sender.limit());
+        self.congestion.on_sent(now, bytes, sender.limit());
+        if self.congestion.is_testing_rate() {
+            self.warm_start.on_rate_tested();
+        }
+        self.size_backlog(sender);
         self.acking.on_sending(now, &self.rtt);
         self.liveness.on_shard(now);
         if sender.awaits_progress() {

@@ -20,9 +20,9 @@ fn network() -> Conditions {
     }
 }
 
-struct Crowd(Vec<Pair>);
+struct Senders(Vec<Pair>);
 
-impl Crowd {
+impl Senders {
     /// Two messages have opened the windows.
     fn warm(configure: impl Fn(&mut Config), seed: u64) -> Self {
         let mut setup = Setup::new(network())
@@ -36,10 +36,10 @@ impl Crowd {
             pair.networks[CALLER].shared = Some(links.clone());
             pair
         };
-        let mut crowd = Self((0..LINKS as u64).map(connect).collect());
-        crowd.burst();
-        crowd.burst();
-        crowd
+        let mut senders = Self((0..LINKS as u64).map(connect).collect());
+        senders.burst();
+        senders.burst();
+        senders
     }
 
     /// Each sends a message. Returns the time of the slowest.
@@ -72,10 +72,10 @@ impl Crowd {
 fn bursts_that_overflowed_some_links_come_to_need_no_resend() {
     let mut late = 0;
     for seed in 0..SEEDS {
-        let mut crowd = Crowd::warm(|_| {}, seed);
-        assert!(crowd.overflows() > 0, "seed {seed} crowds no link");
+        let mut senders = Senders::warm(|_| {}, seed);
+        assert!(senders.overflows() > 0, "seed {seed} overflows no link");
         late += (0..4)
-            .filter(|_| crowd.burst() > network().ideal(MESSAGE) + RTT / 2)
+            .filter(|_| senders.burst() > network().ideal(MESSAGE) + RTT / 2)
             .count() as u64;
     }
     println!("{late} of {} bursts were late", 4 * SEEDS);
@@ -86,10 +86,10 @@ fn bursts_that_overflowed_some_links_come_to_need_no_resend() {
 fn with_a_link_down_the_slowest_flow_is_ahead_of_spraying_and_of_no_coding() {
     let slowest = |configure: fn(&mut Config)| {
         let run = |seed| {
-            let mut crowd = Crowd::warm(configure, seed);
-            (crowd.0.iter_mut())
+            let mut senders = Senders::warm(configure, seed);
+            (senders.0.iter_mut())
                 .for_each(|pair| pair.change(|network| network.links[0].loss = 1.0));
-            crowd.burst()
+            senders.burst()
         };
         (0..SEEDS).map(run).sum::<u64>() as f64 / (SEEDS * MS) as f64
     };
