@@ -26,7 +26,7 @@ const REFERENCE_SUBFLOWS: usize = 3;
 const VALIDATION_COST: u32 = 10 * PROBES as u32;
 /// Enough saved for the subflows of the busiest link to be validated, moved and validated again.
 const MAX_CREDIT: u32 = 8 * VALIDATION_COST;
-/// Less delay than this is no queue: a batch waits up to half of it behind itself.
+/// Less delay than this is no queue, however short the batches are.
 const LEAST_QUEUE_US: Micros = 200;
 /// PLB's rule: this many rounds in a row with over a quarter marked.
 const PLB_ROUNDS: u8 = 2;
@@ -185,11 +185,18 @@ impl Balancer {
     }
 
     /// Whether a datagram sent at `time` met a queue on this subflow that another was spared.
-    pub fn is_overloaded(&self, subflow: usize, time: Micros, rtt: &Rtt) -> bool {
+    /// Up to `batch_time` of delay is no queue, as the end of a batch waits behind its start.
+    pub fn is_overloaded(
+        &self,
+        subflow: usize,
+        time: Micros,
+        rtt: &Rtt,
+        batch_time: Micros,
+    ) -> bool {
+        let noise = LEAST_QUEUE_US.max(rtt.host_noise()).max(2 * batch_time);
         let queueing = |health: &Health| health.queueing_since(time.saturating_sub(rtt.base() / 2));
         let least = self.health.iter().filter_map(queueing).min().unwrap_or(0);
-        queueing(&self.health[subflow])
-            .is_some_and(|own| own > 2 * least + LEAST_QUEUE_US.max(rtt.host_noise()))
+        queueing(&self.health[subflow]).is_some_and(|own| own > 2 * least + noise)
     }
 
     /// An overloaded subflow has lost a shard. One such moves in each round trip, as in the paper:

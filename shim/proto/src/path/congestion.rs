@@ -9,7 +9,7 @@ use uno_cc::{
 };
 
 use super::{pacer::Pacer, rtt::JITTER_US, signal::Feedback, warm::Start};
-use crate::{Micros, Route, config::MIN_MTU};
+use crate::{MAX_TRANSMIT_LEN, Micros, Route, config::MIN_MTU};
 
 /// A column is what the pacing rate sends in this time: a full 64 kB from 5 Gb/s on.
 const COLUMN_US: Micros = 100;
@@ -201,6 +201,11 @@ impl Congestion {
     /// The most datagrams in a stripe that leaves as a single batch.
     pub fn run_len(&self, host_noise: Micros) -> usize {
         self.batch_len(RUN_US, 1, host_noise)
+    }
+
+    /// How long the largest batch takes at the pacing rate.
+    pub fn longest_batch_time(&self) -> Micros {
+        (MAX_TRANSMIT_LEN as u64 * 1_000_000 / self.pacing_rate()).min(RUN_US)
     }
 
     /// A pacer is no finer than its timer, and small batches would make a busy host later still.

@@ -33,6 +33,8 @@ fn assert_goodput(conditions: Conditions, duration: u64, least: f64) {
         stats.reroutes
     );
     assert!(share >= least, "{:?}", stats.controller);
+    // From a few percent on, chance alone sometimes makes a path fail its validation.
+    assert!(conditions.loss > 0.01 || stats.reroutes == 0);
 }
 
 #[test]

@@ -106,6 +106,7 @@ impl Session {
     fn settle(&mut self, now: Micros, subflow: usize, entry: Option<&Entry>, sender: &mut Sender) {
         let (rtt, timeout) = (&self.rtt, self.rtt.timeout());
         let moved_at = self.recovery.moved_at(subflow);
+        let batch_time = self.congestion.longest_batch_time();
         let ack_time = self.peer_status.time_us;
         let report = |sent: Sent, outcome| {
             let arrived = outcome == Outcome::Arrived;
@@ -124,7 +125,10 @@ impl Session {
                     sender.on_lost(shard);
                     let place = if sent.time < moved_at {
                         LossPlace::FormerPath
-                    } else if self.balancer.is_overloaded(subflow, sent.time, rtt) {
+                    } else if self
+                        .balancer
+                        .is_overloaded(subflow, sent.time, rtt, batch_time)
+                    {
                         self.balancer.on_overflow(now, subflow, rtt);
                         LossPlace::Queue
                     } else {
