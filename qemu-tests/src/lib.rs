@@ -11,10 +11,9 @@
 //! for this one test. There the closure runs, as root.
 
 pub mod guest;
-mod netns;
-mod shell;
+mod network;
 pub mod soak;
 
-pub use netns::{Netns, Network, has_accurate_ecn};
-pub use shell::{Background, Output, eventually, sh, spawn, try_sh};
+pub use network::{Network, has_accurate_ecn};
+pub use uno_netns::{Background, Netns, Output, eventually, sh, spawn, try_sh};
 pub use xtask::vm::Engine;

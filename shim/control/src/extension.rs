@@ -9,17 +9,8 @@ use std::io;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::{KeyFile, Listen, Profile, Request, frame};
-
-/// The later settings of a [`Profile`]. A new field goes at the end, and its zero must stand
-/// for the earlier behaviour, since that is what an earlier program's extension is padded with.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Extension {
-    /// Where [`Profile::key`] came from.
-    pub key_file: Option<KeyFile>,
-    /// Whether [`Profile::parity_shards`] is only the most that a block gets.
-    pub adaptive_parity: bool,
-}
+pub use crate::message::Extension;
+use crate::{Listen, Profile, Request, frame};
 
 /// Zeros for the fields that an earlier program does not send.
 const PADDING: [u8; 64] = [0; 64];

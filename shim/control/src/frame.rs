@@ -5,7 +5,10 @@ use std::io;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::VERSION;
+/// The version of the messages. Programs keep running with the library that they started
+/// with, so within a version, variants are only appended, and no field is added but to
+/// [`Extension`](crate::extension::Extension). A relay closes the connection on a request that it does not know.
+pub const VERSION: u16 = 1;
 
 /// A little-endian `u16` version and `u32` length. This much never changes.
 const HEADER_LEN: usize = 6;

@@ -23,6 +23,7 @@ pub mod sys;
 
 pub use client::{Client, Lease, has_hung_up, relay_users, socket_address};
 pub use delivery::{Backlog, Drain};
+pub use frame::VERSION;
 pub use key_file::KeyFile;
 pub use message::{Jail, Listen, Outcome, Pending, Profile, Reply, Request};
 pub use name::{Name, Surroundings};
@@ -31,11 +32,6 @@ pub use status::{
     ConnectionDetails, ConnectionStatus, Counters, Details, Direction, FailureStatus,
     FallbackReason, FallbackStatus, Limits, ListenerStatus, Status, SubflowStatus, Totals,
 };
-
-/// The version of the messages. Programs keep running with the library that they started
-/// with, so within a version, variants are only appended, and no field is added but to
-/// [`extension::Extension`]. A relay closes the connection on a request that it does not know.
-pub const VERSION: u16 = 1;
 
 /// The TTL of the relay's connections to a program's listener. No system uses it
 /// by default, so `accept` can tell them from local callers without asking.

@@ -7,7 +7,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use uno_config::{Balance, Peers, Settings};
 
-use crate::extension::Extension;
 use crate::{Backlog, Details, FallbackReason, KeyFile, Status, Surroundings};
 
 /// The settings of one program. They travel with its requests, since programs
@@ -33,6 +32,16 @@ pub struct Profile {
     /// It travels after the message; see [`crate::extension`].
     #[serde(skip)]
     pub extension: Extension,
+}
+
+/// The later settings of a [`Profile`]. A new field goes at the end, and its zero must stand
+/// for the earlier behaviour, since that is what an earlier program's extension is padded with.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extension {
+    /// Where [`Profile::key`] came from.
+    pub key_file: Option<KeyFile>,
+    /// Whether [`Profile::parity_shards`] is only the most that a block gets.
+    pub adaptive_parity: bool,
 }
 
 impl From<&Settings> for Profile {

@@ -14,7 +14,8 @@ use std::{ffi, fmt, fs, mem};
 use serde::{Deserialize, Serialize};
 use socket2::SockAddr;
 
-use crate::{VERSION, sys};
+use crate::frame::VERSION;
+use crate::sys;
 
 /// The kernel's fixed inode numbers for the initial namespaces.
 const INITIAL_USER_NAMESPACE: u32 = 0xefff_fffd;

@@ -7,7 +7,7 @@ use std::fs;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 use uno_control::{Client, Status};
-use uno_qemu_tests::{Background, Netns, eventually};
+use uno_netns::{Background, Netns, eventually};
 
 pub const PORT: u16 = 5201;
 /// Where the exit of the QUIC tunnel leaves its certificate for the entrance.

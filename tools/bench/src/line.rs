@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
-use uno_qemu_tests::Netns;
+use uno_netns::Netns;
 
 /// An idle direction looks this often whether it should stop.
 const LONGEST_SLEEP: Duration = Duration::from_millis(50);

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 use std::time::{Duration, Instant};
 use std::{env, thread};
-use uno_qemu_tests::{Background, eventually};
+use uno_netns::{Background, eventually};
 
 const ETHERNET_MTU: u16 = 1500;
 const MANY: usize = 1000;

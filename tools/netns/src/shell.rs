@@ -1,4 +1,4 @@
-//! Shell commands, for use inside a guest.
+//! Shell commands that panic when they fail.
 
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, Stdio};
