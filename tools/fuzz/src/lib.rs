@@ -7,7 +7,9 @@ pub mod config;
 pub mod control;
 pub mod datagram;
 pub mod handshake;
+pub mod names;
 pub mod session;
+pub mod text;
 
 mod ends;
 mod wire;
@@ -61,6 +63,16 @@ mod tests {
     #[test]
     fn random_control_messages_are_decoded_or_refused() {
         sample(control::run, 20_000, 100);
+    }
+
+    #[test]
+    fn random_names_and_thread_states_are_read_or_refused() {
+        sample(names::run, 5000, 100);
+    }
+
+    #[test]
+    fn random_key_files_and_pasted_lines_mean_what_the_clean_ones_do() {
+        sample(text::run, 1000, 200);
     }
 
     #[test]
