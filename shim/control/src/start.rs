@@ -19,7 +19,7 @@ use std::{env, fs, io, mem, ptr};
 
 use socket2::SockAddr;
 
-use crate::sys::{check, confine_to_waiting};
+use crate::sys::{check, clone, confine_to_waiting};
 
 /// The relay's file name.
 pub const RELAY_NAME: &str = "uno-relay";
@@ -119,12 +119,7 @@ impl Starter {
                 /// The parent of the last relay. It is reaped when the next one is needed.
                 static PARENT: AtomicI32 = AtomicI32::new(0);
                 let mut both = (&raw mut plan, &is_launched);
-                let pid = check(libc::clone(
-                    stay,
-                    stack,
-                    libc::CLONE_VM,
-                    (&raw mut both).cast(),
-                ))?;
+                let pid = check(clone(stay, stack, libc::CLONE_VM, (&raw mut both).cast()))?;
                 let has_ended =
                     |pid| libc::waitpid(pid, ptr::null_mut(), libc::__WCLONE | libc::WNOHANG) != 0;
                 while !is_launched.load(Ordering::Acquire) && !has_ended(pid) {
@@ -139,7 +134,7 @@ impl Starter {
                     }
                 }
             } else {
-                let pid = check(libc::clone(detach, stack, BORROW, (&raw mut plan).cast()))?;
+                let pid = check(clone(detach, stack, BORROW, (&raw mut plan).cast()))?;
                 libc::waitpid(pid, ptr::null_mut(), libc::__WCLONE);
             }
         }
@@ -171,7 +166,7 @@ extern "C" fn detach(plan: *mut c_void) -> c_int {
     // while the next one runs.
     unsafe {
         let stack = (*plan.cast::<Plan>()).second_stack;
-        if libc::clone(launch, stack, BORROW | libc::SIGCHLD, plan) < 0 {
+        if clone(launch, stack, BORROW | libc::SIGCHLD, plan) < 0 {
             (*plan.cast::<Plan>()).errno = *libc::__errno_location();
         }
     }
@@ -205,7 +200,7 @@ extern "C" fn stay(both: *mut c_void) -> c_int {
         syscall(libc::SYS_setsid);
         syscall(libc::SYS_chdir, c"/".as_ptr());
         syscall(libc::SYS_prctl, libc::PR_SET_NAME, c"uno-parent".as_ptr());
-        let pid = libc::clone(
+        let pid = clone(
             launch,
             (*plan).second_stack,
             BORROW | libc::SIGCHLD,

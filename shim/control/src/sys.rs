@@ -1,8 +1,21 @@
 //! The few system calls that neither `std` nor `socket2` offers.
 
-use std::ffi::{CStr, c_int};
+use std::ffi::{CStr, c_int, c_void};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+
+unsafe extern "C" {
+    /// clone(2), under glibc's second name for it. ThreadSanitizer replaces `clone` with code
+    /// that takes the child for a fork, and corrupts its own state if the two share memory.
+    #[link_name = "__clone"]
+    pub fn clone(
+        run: extern "C" fn(*mut c_void) -> c_int,
+        stack: *mut c_void,
+        flags: c_int,
+        argument: *mut c_void,
+        ...
+    ) -> c_int;
+}
 
 /// The effective user, whose relay this process uses.
 pub fn user() -> u32 {

@@ -5,6 +5,8 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{io, ptr};
 
+use uno_control::sys::clone;
+
 use crate::socket::Socket;
 
 /// Without `/proc`, only the descriptors below this are looked at.
@@ -86,7 +88,7 @@ pub fn with_spare<T>(keep: Option<Socket>, work: impl Fn() -> io::Result<T>) -> 
     // SAFETY: this thread is suspended until the clone has exited, so the clone may use its
     // locals and its thread-local storage. It has no exit signal, so the program never sees it.
     unsafe {
-        if let pid @ 1.. = libc::clone(enter, top.cast(), flags, (&raw mut job).cast()) {
+        if let pid @ 1.. = clone(enter, top.cast(), flags, (&raw mut job).cast()) {
             libc::waitpid(pid, ptr::null_mut(), libc::__WCLONE);
         }
     }

@@ -54,42 +54,45 @@ pub fn before_exit(flush: impl FnOnce()) {
         return;
     }
     WAITER.store(0, Relaxed);
-    if backlog() != Backlog::default() {
+    let ends_container = waiter == 1;
+    if backlog(ends_container) != Backlog::default() {
         flush();
         close_connections();
-        wait_for_delivery();
+        wait_for_delivery(ends_container);
     }
 }
 
-/// Waits, within the limits of [`Drain`], until this process's closed connections are delivered.
-pub fn wait_for_delivery() {
+/// Waits, within the limits of [`Drain`], until the connections that this process set up and
+/// that have been closed are delivered. With `ends_container`, it waits for those of every
+/// process, and then has the relay reset the connections that are still open.
+pub fn wait_for_delivery(ends_container: bool) {
     if !Surroundings::own().is_container() {
         return;
     }
     let (mut drain, mut pause) = (Drain::new(Instant::now()), FIRST_PAUSE);
-    while !drain.may_exit(backlog(), Instant::now()) {
+    while !drain.may_exit(backlog(ends_container), Instant::now()) {
         std::thread::sleep(pause);
         pause = (pause + pause / 4).min(LONGEST_PAUSE);
     }
-    for relay in mortal_relays().filter(ends_with_this_process) {
+    for relay in container_relays().filter(|relay| ends_container && is_own(relay)) {
         relay.ask_briefly(&Request::ContainerEnds);
     }
 }
 
 /// The relays inside this container. One outside it shows no process ID.
-fn mortal_relays() -> impl Iterator<Item = Client> {
+fn container_relays() -> impl Iterator<Item = Client> {
     let running = relays::names(LAST_RELAY.get()).filter_map(|name| Client::at(name).ok()?);
     running.filter(|relay| sys::peer_process(relay).is_ok_and(|pid| pid != 0))
 }
 
-fn ends_with_this_process(relay: &Client) -> bool {
-    std::process::id() == 1 && relay.name().uid == sys::user()
+fn is_own(relay: &Client) -> bool {
+    relay.name().uid == sys::user()
 }
 
-fn backlog() -> Backlog {
+fn backlog(ends_container: bool) -> Backlog {
     let mut sum = Backlog::default();
-    for relay in mortal_relays() {
-        let all = ends_with_this_process(&relay);
+    for relay in container_relays() {
+        let all = ends_container && is_own(&relay);
         if let Some(Reply::Backlog(backlog)) = relay.ask_briefly(&Request::Backlog { all }) {
             sum += backlog;
         }

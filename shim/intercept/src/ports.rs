@@ -1,12 +1,13 @@
 //! `bind`, where the program's ports meet the relay's.
 
 use std::ffi::c_int;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use libc::{IPPROTO_IP, SO_REUSEADDR, SO_REUSEPORT, SOL_SOCKET};
 use socket2::{Domain, Type};
-use uno_control::{Reply, Request};
+use uno_control::{Client, Name, Reply, Request};
 
 use crate::address::canonical;
 use crate::process::sheltered;
@@ -18,6 +19,9 @@ use crate::socket::Socket;
 const ATTEMPTS: usize = 64;
 /// From linux/in.h, since Linux 6.3.
 const IP_LOCAL_PORT_RANGE: c_int = 51;
+/// Anyone can bind a relay's name, so at most this many are asked, each for this long.
+const MAX_OTHER_RELAYS: usize = 16;
+const OTHER_RELAY_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// Binds a TCP socket that wants any port to one whose number is free for UDP too, as a
 /// listener's relay needs that. False if the socket is as it was.
@@ -69,10 +73,29 @@ pub fn bind_udp(
     let is_shared = |_, reply| (reply == Reply::Released { shared: true }).then_some(());
     let shared = sheltered(|_| relays::ask_running(None, &request, is_shared).ok()?);
     if shared.flatten().is_none() || socket.has(SOL_SOCKET, SO_REUSEADDR) {
-        return native();
+        return native().or_else(|errno| match errno {
+            Errno(libc::EADDRINUSE) => {
+                sheltered(|_| move_subflows_off(canonical(to), socket.is_dual_stack(to)));
+                native()
+            }
+            _ => Err(errno),
+        });
     }
     socket.set(SOL_SOCKET, SO_REUSEADDR, 1);
     let result = native();
     socket.set(SOL_SOCKET, SO_REUSEADDR, 0);
     result
+}
+
+/// Asks the relays of other users and containers to move their subflows off `address`.
+fn move_subflows_off(address: SocketAddr, dual_stack: bool) {
+    let ipv4 = dual_stack.then_some((Ipv4Addr::UNSPECIFIED, address.port()).into());
+    for name in Name::all().into_iter().flatten().take(MAX_OTHER_RELAYS) {
+        for address in [address].into_iter().chain(ipv4) {
+            // A relay answers another user one request for each connection.
+            if let Ok(Some(relay)) = Client::unchecked(name, OTHER_RELAY_TIMEOUT) {
+                let _ = relay.ask(&Request::Vacate { address });
+            }
+        }
+    }
 }

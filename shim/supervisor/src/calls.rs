@@ -108,19 +108,25 @@ impl Call<'_> {
     }
 
     fn bind(&self, address: u64, len: c_int) -> io::Result<Answer> {
-        if let Some(to) = self.thread.read_address(address, len)?
-            && to.parsed.port() != 0
-            && let Some(copy) = self.socket(|copy| copy.socket.is_udp())?
+        let Some(to) = self.thread.read_address(address, len)? else {
+            return Ok(Answer::Continue);
+        };
+        let port = to.parsed.port();
+        let is_ours = |copy: &Copied| match port {
+            0 => copy.socket.is_stream(),
+            _ => copy.socket.is_udp(),
+        };
+        let Some(copy) = self.socket(is_ours)? else {
+            return Ok(Answer::Continue);
+        };
+        // The supervisor must not lend a privilege that the program has given up.
+        if (1..FIRST_UNPRIVILEGED_PORT).contains(&port)
+            && self.thread.status()?.capabilities & CapabilitySet::NET_BIND_SERVICE.bits() == 0
         {
-            // The supervisor must not lend a privilege that the program has given up.
-            if to.parsed.port() >= FIRST_UNPRIVILEGED_PORT
-                || self.thread.status()?.capabilities & CapabilitySet::NET_BIND_SERVICE.bits() != 0
-            {
-                return returning(listen::bind(copy.socket, to.parsed, || copy.bind(&to)));
-            }
             let _ = listen::bind(copy.socket, to.parsed, || Ok(0));
+            return Ok(Answer::Continue);
         }
-        Ok(Answer::Continue)
+        returning(listen::bind(copy.socket, to.parsed, || copy.bind(&to)))
     }
 
     fn listen(&self, backlog: c_int) -> io::Result<Answer> {

@@ -92,7 +92,7 @@ unsafe fn start_supervisor(shim: &'static Process, channel: UnixStream) -> io::R
             let Ok(pidfd) = pidfd_open(program, PidfdFlags::empty()) else {
                 process::exit(libc::EXIT_FAILURE);
             };
-            let wait = || stand_in::serve(&below, program, &pidfd);
+            let wait = || stand_in::serve(&below, program, &pidfd, command.is_init());
             supervise(shim, channel, program, &pidfd, wait);
         }
         on_child_exit.set();

@@ -1,9 +1,13 @@
-//! The arrangement for hosts where only an ancestor may reach a process's descriptors.
+//! The arrangement in which the supervisor is the program's parent.
 //!
-//! With `kernel.yama.ptrace_scope = 1`, as on Ubuntu, an unprivileged supervisor must be an
-//! ancestor of the program and of all that it starts. It must also outlive the command, since a
-//! daemon's first process exits. So the command's own process stays as a stand-in for the
-//! program: it passes signals down, and ends as the program does.
+//! The command's own process then stays as a stand-in for the program: it passes signals down,
+//! and ends with the program's status. Two situations need this:
+//!
+//! - With `kernel.yama.ptrace_scope = 1`, as on Ubuntu, an unprivileged supervisor must be an
+//!   ancestor of the program and of all that it starts. It must also outlive the command, since
+//!   a daemon's first process exits.
+//! - In a container, the command's end may kill the relay. So the command ends only when the
+//!   relay has delivered what the program wrote.
 //!
 //! ```text
 //! stand-in ── supervisor ── program
@@ -19,6 +23,7 @@ use std::process::ExitStatus;
 use rustix::io::Errno;
 use rustix::process::{DumpableBehavior, Pid, WaitOptions, set_dumpable_behavior, wait};
 use rustix::thread::{CapabilitySet, capabilities};
+use uno_control::Surroundings;
 
 use crate::sys::process::exit;
 use crate::sys::signal::{self, Set};
@@ -28,7 +33,7 @@ pub fn is_needed() -> bool {
     let scope = fs::read_to_string("/proc/sys/kernel/yama/ptrace_scope").unwrap_or_default();
     let may_trace_any =
         || capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_PTRACE));
-    scope.trim() == "1" && !may_trace_any()
+    Surroundings::own().is_container() || (scope.trim() == "1" && !may_trace_any())
 }
 
 /// The stand-in's whole life. `supervisor` takes signals and gives the program's wait status.
@@ -55,13 +60,16 @@ pub fn run(supervisor: UnixStream) -> ! {
             // A core file of the stand-in would replace the program's.
             let _ = set_dumpable_behavior(DumpableBehavior::NotDumpable);
             signal::die_of(signal);
+            // Process 1 cannot be killed from inside its container. A shell would give this status.
+            exit(128 + signal);
         }
         exit(status.code().unwrap_or(libc::EXIT_FAILURE))
     })
 }
 
 /// The supervisor's side. It returns when `program`, its child, has ended.
-pub fn serve(stand_in: &UnixStream, program: Pid, pidfd: &OwnedFd) {
+/// `ends_container` says that the stand-in is process 1.
+pub fn serve(stand_in: &UnixStream, program: Pid, pidfd: &OwnedFd, ends_container: bool) {
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let (mut stand_in, mut signal) = (stand_in, [0]);
@@ -79,6 +87,7 @@ pub fn serve(stand_in: &UnixStream, program: Pid, pidfd: &OwnedFd) {
                 Err(_) => exit(libc::EXIT_FAILURE),
             }
         };
+        uno_intercept::exit::wait_for_delivery(ends_container);
         let _ = (&mut &*stand_in).write_all(&status.to_ne_bytes());
     });
 }

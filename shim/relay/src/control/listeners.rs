@@ -260,17 +260,18 @@ impl Listeners {
         self.reconcile(now);
     }
 
-    /// What should stand behind each port. Where listeners share one, the settings
-    /// are those of the latest.
+    /// What should stand behind each port. Where listeners share one, the settings are those
+    /// of the latest. If that one has no key, callers are kept from those that have one.
     fn services(&self) -> BTreeMap<SocketAddr, Service> {
         let mut groups: BTreeMap<SocketAddr, (&Profile, Vec<u64>)> = BTreeMap::new();
-        for listen in self.listens() {
+        for Registration { listen, .. } in self.registrations.iter().rev() {
             for address in addresses(listen.address, listen.dual_stack) {
-                let group = groups
+                let (latest, cookies) = groups
                     .entry(address)
                     .or_insert((&listen.profile, Vec::new()));
-                group.0 = &listen.profile;
-                group.1.push(listen.cookie);
+                if latest.key.is_some() || listen.profile.key.is_none() {
+                    cookies.push(listen.cookie);
+                }
             }
         }
         let exposed = self
@@ -381,10 +382,10 @@ impl Listeners {
         }
         if !bound.any(|(&port, _)| overlap(port, address)) {
             // With SO_REUSEPORT, the relay could join a program's group unawares.
-            udp::socket(address)?.bind(&address.into())?;
+            listening_socket(address)?.bind(&address.into())?;
         }
         let member = |_| {
-            let socket = udp::socket(address)?;
+            let socket = listening_socket(address)?;
             socket.set_reuse_port(true)?;
             socket.bind(&address.into()).map(|()| socket)
         };
@@ -438,6 +439,13 @@ impl Listeners {
         };
         self.ports.iter().filter_map(status).collect()
     }
+}
+
+/// A program may listen on an address that the host does not have yet, such as a failover address.
+fn listening_socket(address: SocketAddr) -> io::Result<Socket> {
+    let socket = udp::socket(address)?;
+    socket.set_freebind_v4(true)?;
+    Ok(socket)
 }
 
 /// Whether `listen`'s socket, or a shimmed one that shares its address, is there.

@@ -138,9 +138,6 @@ fn is_refusal(error: libc::sock_extended_err) -> bool {
 /// The speed of the device with this index, if its driver knows one.
 pub fn device_speed_mbps(socket: &Socket, index: u32) -> Option<u32> {
     const ETHTOOL_GSET: u32 = 1;
-    /// What veth and tun, which have no link modes, say unless they are told otherwise.
-    const PLACEHOLDER_MBPS: u32 = 10_000;
-    const TUN_BEFORE_LINUX_6_2_MBPS: u32 = 10;
     // `struct ethtool_cmd` as words: the link modes are word 1, and the speed's
     // halves lead words 3 and 7.
     let mut command = [0_u32; 11];
@@ -162,8 +159,29 @@ pub fn device_speed_mbps(socket: &Socket, index: u32) -> Option<u32> {
         let [first, second, ..] = word.to_ne_bytes();
         u32::from(u16::from_ne_bytes([first, second]))
     };
-    match (half(command[7]) << 16 | half(command[3]), command[1]) {
+    true_speed_mbps(half(command[7]) << 16 | half(command[3]), command[1])
+}
+
+/// Drops the speeds that a driver reports when it knows none.
+fn true_speed_mbps(reported: u32, link_modes: u32) -> Option<u32> {
+    /// What veth and tun, which have no link modes, say unless they are told otherwise.
+    const PLACEHOLDER_MBPS: u32 = 10_000;
+    const TUN_BEFORE_LINUX_6_2_MBPS: u32 = 10;
+    match (reported, link_modes) {
         (0 | u32::MAX, _) | (PLACEHOLDER_MBPS | TUN_BEFORE_LINUX_6_2_MBPS, 0) => None,
         (speed, _) => Some(speed),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_old_tun_device_has_no_speed_and_a_slow_nic_has_one() {
+        const TEN_BASE_T: u32 = 0b11;
+        assert_eq!(true_speed_mbps(10, 0), None);
+        assert_eq!(true_speed_mbps(10, TEN_BASE_T), Some(10));
+        assert_eq!(true_speed_mbps(25_000, 0), Some(25_000));
     }
 }
