@@ -1,0 +1,24 @@
+//! Today's code against the first release, which is built from the git history.
+//!
+//! A guest has today's `uno`, library and modules in their usual places, and the release's
+//! programs under `/opt/released`. The lab's own `released` test covers the scenario files.
+
+mod command;
+mod modules;
+mod relays;
+
+use serde_json::Value;
+use uno_qemu_tests::{guest, sh};
+
+const OLD: &str = "/opt/released/bin/uno";
+const NEW: &str = "/usr/bin/uno";
+
+fn test(body: impl FnOnce()) {
+    let layers = || vec![xtask::released::layer().unwrap()];
+    guest::Test::new().layers(layers).run(body);
+}
+
+#[track_caller]
+fn json(script: &str) -> Value {
+    serde_json::from_str(&sh(script)).unwrap()
+}
