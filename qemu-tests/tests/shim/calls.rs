@@ -198,3 +198,30 @@ pub fn untouched_server() {
     crate::program::meet();
     assert_eq!(kind(listener.accept()), Some(ErrorKind::WouldBlock));
 }
+
+/// Listens on [`PORT`] as a member of an `SO_REUSEPORT` group.
+pub fn listen_in_group() -> TcpListener {
+    let socket = tcp_socket(server(PORT));
+    socket.set_reuse_port(true).unwrap();
+    let any = SocketAddr::from(([0; 4], PORT));
+    socket.bind(&any.into()).unwrap();
+    socket.listen(128).unwrap();
+    socket.into()
+}
+
+/// Calls often enough to reach each of two servers in a group, and prints each different answer.
+pub fn print_answers() {
+    let answer = |_| String::from_utf8(read_all(&connect())).unwrap();
+    let answers: std::collections::BTreeSet<_> = (0..30).map(answer).collect();
+    answers.iter().for_each(|answer| println!("{answer}"));
+}
+
+/// Sets the soft and the hard limit on descriptors.
+pub fn limit_descriptors(soft: u64, hard: u64) {
+    let limit = libc::rlimit {
+        rlim_cur: soft,
+        rlim_max: hard,
+    };
+    // SAFETY: the limit outlives the call.
+    assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) }, 0);
+}

@@ -121,16 +121,6 @@ fn a_subflow_whose_path_dies_in_either_direction_gets_a_new_port() {
     });
 }
 
-/// Runs `body` in virtual time with the default settings, across 20 ms of round trip.
-fn in_virtual_time(engine: Engine, body: impl FnOnce(&Network)) {
-    guest::Test::new().engine(engine).run(|| {
-        let network = Network::new();
-        impair(&network, "delay 10ms");
-        configure("");
-        body(&network);
-    });
-}
-
 const RTT: Duration = Duration::from_millis(20);
 
 #[test]
@@ -147,7 +137,7 @@ fn keep_alives_hold_an_idle_connection_and_a_dead_peer_is_an_error() {
     }
     guest::Test::new().engine(Engine::Uml).run(|| {
         let network = Network::new();
-        // Both waits must fit in a test program's patience.
+        // Both waits must fit in a test program's time limit.
         configure("keep_alive = '5s'\npeer_timeout = '15s'");
         let server_program = Program::start(&network.server, SHIMMED, || {
             let listener = listen();

@@ -16,8 +16,10 @@ use uno_qemu_tests::Netns;
 const ENTRY_VARIABLE: &str = "UNO_TEST_ENTRY";
 /// In an environment, this has the program run under the seccomp supervisor of `uno run`.
 pub const UNDER_SUPERVISOR: (&str, &str) = ("UNO_TEST_SUPERVISED", "1");
+/// In an environment, this names a command that starts the program, such as `nice`.
+const WRAPPER: &str = "UNO_TEST_WRAPPER";
 /// A program that takes this long is stuck, even under emulation on a busy host.
-const PATIENCE: Duration = Duration::from_secs(240);
+const TIME_LIMIT: Duration = Duration::from_secs(240);
 
 /// Records a value, for comparison between the plain and the shimmed run.
 macro_rules! observe {
@@ -41,7 +43,7 @@ extern "C" fn run_entry() {
     // SAFETY: neither call takes a pointer.
     unsafe {
         libc::signal(libc::SIGPIPE, libc::SIG_IGN);
-        libc::alarm(PATIENCE.as_secs() as u32);
+        libc::alarm(TIME_LIMIT.as_secs() as u32);
     }
     std::process::exit(std::panic::catch_unwind(entry).is_err().into());
 }
@@ -56,16 +58,18 @@ pub fn command(entry: fn()) -> Command {
     command
 }
 
-fn supervised(command: &Command) -> Command {
-    let mut uno = Command::new("uno");
-    uno.args(["run", "--intercept", "seccomp"])
-        .arg(env::current_exe().unwrap());
-    uno.envs(
-        command
-            .get_envs()
-            .filter_map(|(name, value)| Some((name, value?))),
-    );
-    uno
+/// Puts `wrapper` before `command`. The wrapper itself runs without `environment`.
+fn wrapped(wrapper: &str, command: &Command, environment: Environment) -> Command {
+    let mut shell = Command::new("sh");
+    shell.args(["-c", &format!("exec {wrapper} env \"$@\""), "sh"]);
+    shell.args((environment.iter()).map(|(name, value)| format!("{name}={value}")));
+    if environment.contains(&UNDER_SUPERVISOR) {
+        shell.args(["uno", "run", "--intercept", "seccomp"]);
+    }
+    let entry = command.get_envs();
+    shell.envs(entry.filter_map(|(name, value)| Some((name, value?))));
+    shell.arg(env::current_exe().unwrap());
+    shell
 }
 
 fn meet_on(mut channel: &UnixStream) {
@@ -88,6 +92,11 @@ pub struct Program {
 
 pub type Environment<'a> = &'a [(&'a str, &'a str)];
 
+/// `environment`, for a program that the command `wrapper` starts.
+pub fn under<'a>(wrapper: &'a str, environment: Environment<'a>) -> Vec<(&'a str, &'a str)> {
+    [environment, &[(WRAPPER, wrapper)]].concat()
+}
+
 impl Program {
     /// Starts a program that meets the test.
     pub fn start(site: &Netns, environment: Environment, entry: fn()) -> Self {
@@ -105,10 +114,13 @@ impl Program {
         channel: UnixStream,
     ) -> Self {
         let mut command = command(entry);
-        if environment.contains(&UNDER_SUPERVISOR) {
-            command = supervised(&command);
+        match environment.iter().find(|(name, _)| *name == WRAPPER) {
+            Some((_, wrapper)) => command = wrapped(wrapper, &command, environment),
+            None if environment.contains(&UNDER_SUPERVISOR) => {
+                command = wrapped("", &command, environment);
+            }
+            None => _ = command.envs(environment.iter().copied()),
         }
-        command.envs(environment.iter().copied());
         command.stdin(OwnedFd::from(channel)).stdout(Stdio::piped());
         let child = site.enter(|| command.spawn()).unwrap();
         Self {

@@ -42,7 +42,7 @@ fn shimmed(command: &str) -> String {
     )
 }
 
-fn serve(site: &Netns, port: u16, command: &str) -> Background {
+fn start_server(site: &Netns, port: u16, command: &str) -> Background {
     let server = site.spawn(&shimmed(command));
     wait_for_listener(site, port);
     server
@@ -61,7 +61,7 @@ fn iperf3_runs_both_ways_with_parallel_streams() {
             (5201, "-c 10.2.0.2 -P 2 -t 2".into()),
             (5202, format!("-c fd02::2 -R -n {LEN}")),
         ] {
-            let server = serve(&network.server, port, &format!("iperf3 -s -1 -p {port}"));
+            let server = start_server(&network.server, port, &format!("iperf3 -s -1 -p {port}"));
             let command = format!("iperf3 {options} -p {port} -J");
             let report: serde_json::Value =
                 serde_json::from_str(&network.client.sh(&shimmed(&command))).unwrap();
@@ -84,7 +84,7 @@ fn curl_fetches_from_nginx_with_workers_that_have_dropped_root() {
                 server { listen 80 reuseport; listen [::]:80; root /tmp; }
             }";
         fs::write("/tmp/nginx.conf", config).unwrap();
-        let _nginx = serve(&network.server, 80, "nginx -e stderr -c /tmp/nginx.conf");
+        let _nginx = start_server(&network.server, 80, "nginx -e stderr -c /tmp/nginx.conf");
         network.client.sh(&shimmed(
             "curl -fsS --parallel --parallel-immediate -o a http://10.2.0.2/payload \
              -o b http://10.2.0.2/payload -o c 'http://[fd02::2]/payload'",
@@ -105,7 +105,7 @@ fn rsync_copies_over_openssh() {
             "mkdir -p /run/sshd; for key in host user; do ssh-keygen -qt ed25519 -N '' -f $key; done",
         );
         // The remote shell notes the addresses that sshd saw.
-        let _sshd = serve(
+        let _sshd = start_server(
             &network.server,
             22,
             "/usr/sbin/sshd -De -f /dev/null -h /tmp/host -o StrictModes=no -o UsePAM=no \
@@ -127,7 +127,7 @@ fn rsync_copies_over_openssh() {
 #[test]
 fn redis_serves_large_values_and_many_small_requests() {
     across_loss([LEN, LEN], |network| {
-        let _redis = serve(
+        let _redis = start_server(
             &network.server,
             6379,
             "redis-server --protected-mode no --save '' --loglevel warning",
@@ -173,7 +173,7 @@ asyncio.run(main())";
     across_loss([16 << 16; 2], |network| {
         fs::write("server.py", SERVER).unwrap();
         fs::write("client.py", CLIENT).unwrap();
-        let _server = serve(&network.server, 7000, "python3 server.py");
+        let _server = start_server(&network.server, 7000, "python3 server.py");
         assert_eq!(network.client.sh(&shimmed("python3 client.py")), "16");
         assert_eq!(status(&network.client).totals.connected, 16);
     });

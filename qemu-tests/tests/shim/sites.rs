@@ -3,8 +3,8 @@
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 
-use uno_control::{Client, FallbackReason, Status};
-use uno_qemu_tests::{Netns, Network, eventually, guest, sh};
+use uno_control::{Client, FallbackReason, Status, Totals};
+use uno_qemu_tests::{Engine, Netns, Network, eventually, guest, sh};
 
 use crate::calls::SILENT_PORT;
 use crate::program::{Environment, Program, UNDER_SUPERVISOR};
@@ -19,6 +19,10 @@ pub const PLAIN: Environment = &[];
 pub const SHIMMED: Environment = &[PRELOAD, PEERS, CONFIG];
 pub const KEYED: Environment = &[PRELOAD, PEERS, CONFIG, KEY];
 pub const SUPERVISED: Environment = &[UNDER_SUPERVISOR, PEERS, CONFIG];
+pub const KEYED_AND_SUPERVISED: Environment = &[UNDER_SUPERVISOR, PEERS, CONFIG, KEY];
+
+/// Starts a program as process 1 of a container on the site's network.
+pub const CONTAINER: &str = "unshare --pid --fork --kill-child";
 
 /// Runs `body` in a guest, on a network whose router drops all for [`SILENT_PORT`].
 pub fn test(body: impl FnOnce(&Network)) {
@@ -38,6 +42,15 @@ pub fn test_in(guest: guest::Test, body: impl FnOnce(&Network)) {
             std::fs::write(path, digit.repeat(64)).unwrap();
         }
         body(&network);
+    });
+}
+
+/// Runs `body` in virtual time with the default settings, across 20 ms of round trip.
+pub fn in_virtual_time(engine: Engine, body: impl FnOnce(&Network)) {
+    test_in(guest::Test::new().engine(engine), |network| {
+        impair(network, "delay 10ms");
+        configure("");
+        body(network);
     });
 }
 
@@ -86,6 +99,23 @@ pub fn try_status(site: &Netns) -> Option<Status> {
 #[track_caller]
 pub fn status(site: &Netns) -> Status {
     try_status(site).expect("no relay answers")
+}
+
+/// Starts a server, and waits until it listens.
+pub fn serve(site: &Netns, environment: Environment, entry: fn()) -> Program {
+    let server = Program::start(site, environment, entry);
+    server.meet();
+    server
+}
+
+/// Checks that the counters which operators alert on are 0.
+#[track_caller]
+pub fn assert_no_alert(site: &Netns) {
+    let status = status(site);
+    let Totals {
+        failed, fallbacks, ..
+    } = status.totals;
+    assert_eq!((failed, fallbacks), (0, 0), "{}", site.sh("uno status"));
 }
 
 /// How many fallbacks, or refusals, the relay at `site` has recorded for `reason`.

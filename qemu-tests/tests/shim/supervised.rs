@@ -180,12 +180,7 @@ fn a_supervised_server_at_its_descriptor_limit_loses_no_caller() {
             meet();
             Epoll::watching(&listener, libc::EPOLLIN).wait(None);
             let limit = spare.as_raw_fd() as u64 + 1;
-            let limit = libc::rlimit {
-                rlim_cur: limit,
-                rlim_max: limit,
-            };
-            // SAFETY: the limit outlives the call.
-            assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) }, 0);
+            limit_descriptors(limit, limit);
             assert_eq!(errno(listener.accept()), libc::EMFILE);
             drop(spare);
             assert_eq!(read_all(&accept(&listener)), b"kept");
