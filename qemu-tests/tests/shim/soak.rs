@@ -126,7 +126,17 @@ fn spoil(router: &Netns, rng: &mut Rng) {
 }
 
 #[test]
-fn bytes_stay_intact_and_the_relays_stay_the_same_size_under_mixed_faults() {
+fn bytes_stay_intact_and_the_relays_stay_the_same_size_under_aes_gcm() {
+    echo_under_mixed_faults("false", "aes-128-gcm");
+}
+
+#[test]
+fn bytes_stay_intact_and_the_relays_stay_the_same_size_under_aegis() {
+    echo_under_mixed_faults("'always'", "aegis-128x4");
+}
+
+/// `aegis` is the setting that makes the relays agree on `cipher`.
+fn echo_under_mixed_faults(aegis: &str, cipher: &str) {
     guest::Test::new().engine(Engine::Uml).run(|| {
         let network = Network::new();
         let sites = [&network.client, &network.server];
@@ -137,7 +147,9 @@ fn bytes_stay_intact_and_the_relays_stay_the_same_size_under_mixed_faults() {
         std::fs::write(KEY.1, "1".repeat(64)).unwrap();
         // A short run is slower, so that it meets more than a few faults.
         let rate = soak::amount("200mbit", "40gbit");
-        configure(&format!("connect_timeout = '60s'\nline_rate = '{rate}'"));
+        configure(&format!(
+            "connect_timeout = '60s'\nline_rate = '{rate}'\naegis = {aegis}"
+        ));
         let mut rng = Rng::with_seed(soak::seed());
         for end in ["client", "server"] {
             (network.router).sh(&format!(
@@ -165,6 +177,7 @@ fn bytes_stay_intact_and_the_relays_stay_the_same_size_under_mixed_faults() {
                 let resident_kib = process_figure(status.pid, "VmRSS");
                 (status.pid, descriptors.count(), resident_kib)
             }));
+            assert!(network.client.sh("uno status").contains(cipher));
             client.meet();
         }
         client.finish();

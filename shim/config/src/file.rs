@@ -47,7 +47,14 @@ const KEYS: &[(&str, Setter)] = &[
     ("fallback", |s, v| {
         switch(v).map(|allowed| s.fallback = allowed)
     }),
-    ("aegis", |s, v| switch(v).map(|allowed| s.aegis = allowed)),
+    ("aegis", |s, v| {
+        s.aegis_on_any_cpu = word(v).as_deref() == Some("always");
+        if s.aegis_on_any_cpu {
+            return Ok(());
+        }
+        let why = |_| "it must be true, false or \"always\"".to_owned();
+        switch(v).map(|allowed| s.aegis = allowed).map_err(why)
+    }),
     ("fallback_memory", |s, v| {
         time(v, Duration::ZERO..=DAY).map(|t| s.fallback_memory = t)
     }),

@@ -101,6 +101,8 @@ pub struct Settings {
     pub max_memory_bytes: u64,
     /// Whether a relay offers AEGIS where its CPU is faster at that than at AES-GCM.
     pub aegis: bool,
+    /// Whether it offers AEGIS even where that is the slower cipher.
+    pub aegis_on_any_cpu: bool,
 }
 
 impl Default for Settings {
@@ -137,6 +139,7 @@ impl Default for Settings {
             // Four times the BDP of 100 Gb/s at 20 ms.
             max_memory_bytes: 1 << 30,
             aegis: true,
+            aegis_on_any_cpu: false,
         }
     }
 }

@@ -42,6 +42,14 @@ fn the_shipped_file_states_the_defaults() {
 }
 
 #[test]
+fn aegis_is_a_switch_or_always() {
+    let read = |value| parse(format!("aegis = {value}")).map(|it| (it.aegis, it.aegis_on_any_cpu));
+    assert_eq!(read("false"), Ok((false, false)));
+    assert_eq!(read("'always'"), Ok((true, true)));
+    assert!(read("'true'").is_err());
+}
+
+#[test]
 fn a_file_means_the_same_however_it_was_saved() {
     let plain = parse(SAMPLE).unwrap();
     assert_eq!(plain.subflows, 4);

@@ -24,7 +24,7 @@ pub enum Part {
     BuiltIn,
     /// The DKMS package on the kernels of Debian 11, 12 and 13
     Dkms,
-    /// 100 GiB through two relays under mixed faults
+    /// 100 GiB through two relays under mixed faults, with each cipher
     Relay,
     /// Each fuzz target
     Fuzz,

@@ -153,7 +153,9 @@ fn start_workers(settings: &Settings) -> io::Result<(Arc<Shared>, Workers)> {
     }
     let pairs = (0..budget.workers).map(|_| worker::mailbox());
     let (mailboxes, inboxes): (Vec<_>, Vec<_>) = pairs.collect::<io::Result<_>>()?;
-    let cipher = if settings.aegis {
+    let cipher = if settings.aegis_on_any_cpu {
+        Cipher::Aegis
+    } else if settings.aegis {
         Cipher::fastest()
     } else {
         Cipher::AesGcm
