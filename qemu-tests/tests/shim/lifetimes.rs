@@ -2,6 +2,8 @@
 
 use std::io::Write;
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use uno_qemu_tests::{Engine, Network, eventually};
@@ -46,6 +48,10 @@ fn what_a_container_wrote_arrives_however_its_program_exits() {
             // SAFETY: it takes no pointer.
             unsafe { libc::_exit(0) }
         };
+        let executing: fn() = || {
+            drop(send(connect()));
+            panic!("{}", Command::new("true").exec());
+        };
         // Here process 1 is a program without the shim.
         let below_init = format!("{CONTAINER} timeout 200");
         for (container, job) in [
@@ -53,6 +59,7 @@ fn what_a_container_wrote_arrives_however_its_program_exits() {
             (CONTAINER, not_closing),
             (CONTAINER, abrupt),
             (&below_init, not_closing),
+            (&below_init, executing),
         ] {
             Program::run(&network.client, &under(container, KEYED), job);
             server.meet();
@@ -191,9 +198,12 @@ fn a_relay_that_is_told_to_stop_first_delivers_what_was_written() {
             Program::run(&network.client, KEYED, || drop(send(connect())));
             let status = status(site);
             assert!(status.connections[0].counters.wire_bytes_sent < LEN as u64);
-            // A service manager signals every process of the service.
+            // A service manager signals every process of a service, and those of a login twice.
             let keeper = process_figure(status.pid, "PPid");
-            uno_qemu_tests::sh(&format!("kill -TERM {keeper} {}", status.pid));
+            uno_qemu_tests::sh(&format!(
+                "for name in TERM HUP; do kill -$name {keeper} {}; done",
+                status.pid
+            ));
             server.meet();
             eventually("the relay has stopped", || try_status(site).is_none());
         }

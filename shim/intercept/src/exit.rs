@@ -14,7 +14,6 @@ use uno_control::{Backlog, Client, Drain, Name, Reply, Request, Surroundings, sy
 
 use crate::descriptors;
 use crate::relays::{self, AtomicName};
-use crate::socket::Socket;
 use crate::tag::Tag;
 
 const FIRST_PAUSE: Duration = Duration::from_micros(500);
@@ -33,8 +32,9 @@ pub(crate) fn on_connection(name: Name) {
 
 /// Looks for connections from before `exec`. Process 1 waits for those of all others.
 pub fn on_load() {
-    let is_connection = |socket| matches!(Tag::read(socket), Some(Tag::Connection { .. }));
-    if std::process::id() == 1 || (0..=3).filter_map(Socket::new).any(is_connection) {
+    let has_connections =
+        || Surroundings::own().is_container() && backlog(false) != Backlog::default();
+    if std::process::id() == 1 || has_connections() {
         arm();
     }
 }

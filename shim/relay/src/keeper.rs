@@ -28,7 +28,7 @@ pub fn run() -> io::Result<()> {
     let control = process::inherited_control_socket()?;
     process::shed_inheritance()?;
     process::set_name(KEEPER_NAME.to_bytes());
-    let signals = Signals::take(&[libc::SIGCHLD, libc::SIGTERM, libc::SIGINT])?;
+    let signals = Signals::take(&[libc::SIGCHLD, libc::SIGTERM, libc::SIGINT, libc::SIGHUP])?;
     let state = process::memory_file()?;
     loop {
         let started = Instant::now();

@@ -30,7 +30,12 @@ pub fn run(
     lifetime: Lifetime,
     state: Option<File>,
 ) -> io::Result<()> {
-    let signals = Signals::take(&[libc::SIGTERM, libc::SIGINT])?;
+    let signals = Signals::take(match lifetime {
+        // Taking `SIGHUP` would undo `nohup`.
+        Lifetime::Service => &[libc::SIGTERM, libc::SIGINT],
+        // systemd ends a login session's processes with `SIGTERM` and then `SIGHUP`.
+        Lifetime::OnDemand => &[libc::SIGTERM, libc::SIGINT, libc::SIGHUP],
+    })?;
     let _log = match lifetime {
         Lifetime::Service => logging::start(true)?,
         // Nobody would hear of the error, and programs are waiting.
