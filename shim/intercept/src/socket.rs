@@ -172,7 +172,7 @@ impl Socket {
     }
 
     /// Resets and closes an accepted socket that the program has not seen.
-    pub fn reject(self) {
+    pub(crate) fn reject(self) {
         let _ = SockRef::from(&self).set_linger(Some(Duration::ZERO));
         // SAFETY: only the running hook knows this descriptor.
         unsafe { libc::syscall(libc::SYS_close, self.0) };

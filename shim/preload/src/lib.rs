@@ -31,7 +31,7 @@ static ON_LOAD: extern "C" fn() = {
         if process::get().is_some_and(|process| process.has_peers()) {
             listen::adopt_activated();
             exit::on_load();
-            // SAFETY: the handler takes no argument, and a preloaded library is never unloaded.
+            // SAFETY: the handler ignores its argument, and `build.rs` keeps the library loaded.
             unsafe { __cxa_atexit(on_exit, ptr::null_mut(), ptr::null_mut()) };
         }
         errno.set();

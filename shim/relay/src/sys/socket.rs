@@ -110,7 +110,8 @@ pub fn take_error<'a>(socket: &Socket, quoted: &'a mut [u8]) -> io::Result<Datag
                 (found.cmsg_level, found.cmsg_type)
                 && header.msg_flags & libc::MSG_CTRUNC == 0
             {
-                let data = libc::CMSG_DATA(found);
+                // The reference `found` covers the header alone, and not the data after it.
+                let data = libc::CMSG_DATA(message);
                 error = data.cast::<libc::sock_extended_err>().read_unaligned();
             }
             message = libc::CMSG_NXTHDR(&header, message);
