@@ -1,8 +1,7 @@
 //! Firewalls, outages, narrow paths, tunnels and load balancers that TCP gets through.
 
-use std::io::Write;
 use std::net::{SocketAddr, TcpStream};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use uno_qemu_tests::{Engine, Netns, Network, eventually};
 
@@ -223,35 +222,57 @@ fn datagrams_stay_ecn_capable_under_ipsec() {
     });
 }
 
+/// Makes calls to `count` servers with one address, of which the router picks one by the caller's
+/// port. Returns how long the slowest call took.
+fn call_through_load_balancer(network: &Network, count: usize) -> Duration {
+    const CALLS: u64 = 20;
+    let router = &network.router;
+    let mut next_hops = "nexthop dev to-server".to_owned();
+    let add_server = |index| {
+        let name = format!("server{index}");
+        let site = Netns::new(&name);
+        router.sh(&format!(
+            "ip link add to-{name} type veth peer eth0 netns {name}; ip link set to-{name} up
+             tc qdisc add dev to-{name} root netem limit 100000 delay 10ms"
+        ));
+        site.sh("ip link set eth0 up; ip address add 10.2.0.2/24 dev eth0
+             ip route add default via 10.2.0.1");
+        next_hops += &format!(" nexthop dev to-{name}");
+        site
+    };
+    let others: Vec<_> = (1..count).map(add_server).collect();
+    router.sh(&format!("ip route add 10.2.0.2 {next_hops}"));
+    router.sysctl("net.ipv4.fib_multipath_hash_fields", "0x37");
+    router.sysctl("net.ipv4.fib_multipath_hash_policy", "3");
+    let sites = || others.iter().chain([&network.server]);
+    let _servers: Vec<_> = sites().map(|at| serve(at, KEYED, echo_server)).collect();
+    let slowest = Program::run(&network.client, KEYED, || {
+        let call = |_| {
+            let start = Instant::now();
+            echo_through(&connect(), 300_000);
+            start.elapsed()
+        };
+        println!("{}", (0..CALLS).map(call).max().unwrap().as_millis());
+    });
+    println!("the slowest call took {slowest} ms");
+    let accepted = sites().map(|site| status(site).totals.accepted);
+    assert_eq!(accepted.sum::<u64>(), CALLS);
+    std::thread::sleep(Duration::from_secs(100));
+    sites().for_each(assert_no_alert);
+    Duration::from_millis(slowest.trim().parse().unwrap())
+}
+
 #[test]
 fn a_load_balancer_that_hashes_on_ports_gives_each_connection_to_one_server() {
-    const CALLS: u64 = 6;
-    const LEN: usize = 300_000;
     in_virtual_time(Engine::Uml, |network| {
-        // Two servers have the same address, and the router picks one by the caller's port.
-        let second = Netns::new("second");
-        network.router.sh(
-            "ip link add to-second type veth peer eth0 netns second; ip link set to-second up
-             tc qdisc add dev to-second root netem limit 100000 delay 10ms
-             ip route add 10.2.0.2 nexthop dev to-server nexthop dev to-second",
-        );
-        second.sh("ip link set eth0 up; ip address add 10.2.0.2/24 dev eth0
-             ip route add default via 10.2.0.1");
-        (network.router).sysctl("net.ipv4.fib_multipath_hash_fields", "0x37");
-        (network.router).sysctl("net.ipv4.fib_multipath_hash_policy", "3");
-        let sites = [&network.server, &second];
-        let _servers = sites.map(|site| serve(site, KEYED, echo_server));
-        let caller = Program::start(&network.client, KEYED, || {
-            for _ in 0..CALLS {
-                let start = std::time::Instant::now();
-                echo_through(&connect(), LEN);
-                writeln!(std::io::stderr(), "{:?}", start.elapsed()).unwrap();
-            }
-        });
-        caller.finish();
-        let totals = sites.map(|site| status(site).totals);
-        assert_eq!(totals[0].accepted + totals[1].accepted, CALLS);
-        std::thread::sleep(Duration::from_secs(100));
-        sites.into_iter().for_each(assert_no_alert);
+        call_through_load_balancer(network, 4);
+    });
+}
+
+#[test]
+fn one_fixed_subflow_passes_a_load_balancer_without_delay() {
+    in_virtual_time(Engine::Uml, |network| {
+        configure("subflows = 1\nbalance = 'fixed'");
+        assert!(call_through_load_balancer(network, 4) < Duration::from_millis(200));
     });
 }

@@ -188,7 +188,7 @@ fn it_needs_no_root_and_root_sees_every_users_connections() {
 }
 
 #[test]
-fn leased_ports_carry_programs_without_the_shim() {
+fn forwarded_ports_carry_programs_without_the_shim() {
     test(|network| {
         let settings = Settings::parse(
             "uno.toml".as_ref(),
