@@ -1,11 +1,21 @@
-//! The files of a crate import each other in one direction only.
+//! Imports run in one direction only, between the files of a crate and between directories.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use xtask::host;
 
 /// The source directories that are checked.
-const CRATES: [&str; 2] = ["tools/xtask/src", "qemu-tests/lab/src"];
+const CRATES: [&str; 7] = [
+    "qemu-tests/lab/src",
+    "shim/control/src",
+    "shim/intercept/src",
+    "shim/relay/src",
+    "shim/supervisor/src",
+    "tools/netns/src",
+    "tools/xtask/src",
+];
+/// A crate may depend on those in its own directory and in earlier ones.
+const LAYERS: [&str; 4] = ["kmod", "shim", "tools", "qemu-tests"];
 
 /// A module's path below its crate's root.
 type Module = Vec<String>;
@@ -109,6 +119,26 @@ fn no_files_import_each_other_in_a_circle() {
         assert!(sources.len() > 1, "{dir:?}");
         assert_eq!(in_circles(&sources), [""; 0], "in {dir:?}");
     }
+}
+
+#[test]
+fn no_crate_depends_on_one_in_a_later_directory() {
+    let checkout = host::checkout().canonicalize().unwrap();
+    let mut checked = 0;
+    for (index, layer) in LAYERS.iter().enumerate() {
+        let files = host::files_below(&checkout.join(layer)).unwrap();
+        for manifest in files.iter().filter(|file| file.ends_with("Cargo.toml")) {
+            let text = fs::read_to_string(manifest).unwrap();
+            for rest in text.split("{ path = \"").skip(1) {
+                let path = manifest.with_file_name(rest.split('"').next().unwrap());
+                let path = path.canonicalize().unwrap();
+                let is_in = |layer| path.starts_with(checkout.join(layer));
+                assert!(LAYERS[..=index].iter().any(is_in), "{manifest:?}: {path:?}");
+                checked += 1;
+            }
+        }
+    }
+    assert!(checked > LAYERS.len());
 }
 
 #[test]
