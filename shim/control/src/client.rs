@@ -9,7 +9,11 @@ use std::time::{Duration, Instant};
 use socket2::{Domain, SockAddr, Socket, Type};
 use uno_config::Settings;
 
-use crate::{Details, Name, Reply, Request, Starter, Status, Surroundings, frame, sys};
+use crate::message::{Reply, Request};
+use crate::name::{Name, Surroundings};
+use crate::start::Starter;
+use crate::status::{Details, Status};
+use crate::{extension, frame, sys};
 
 /// How long a relay may take to answer. It needs microseconds, but may be
 /// starting on a machine that is swapping.
@@ -152,7 +156,7 @@ impl Client {
     }
 
     fn exchange(&self, request: &Request) -> io::Result<Reply> {
-        let mut bytes = crate::extension::encode(request)?;
+        let mut bytes = extension::encode(request)?;
         while !bytes.is_empty() {
             let sent =
                 self.retrying(|socket| socket.send_with_flags(&bytes, libc::MSG_NOSIGNAL))?;

@@ -9,8 +9,9 @@ use std::io;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
+use crate::frame;
 pub use crate::message::Extension;
-use crate::{Listen, Profile, Request, frame};
+use crate::message::{Listen, Profile, Request};
 
 /// Zeros for the fields that an earlier program does not send.
 const PADDING: [u8; 64] = [0; 64];

@@ -7,7 +7,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use uno_config::{Balance, Peers, Settings};
 
-use crate::{Backlog, Details, FallbackReason, KeyFile, Status, Surroundings};
+use crate::delivery::Backlog;
+use crate::key_file::KeyFile;
+use crate::name::Surroundings;
+use crate::status::{Details, FallbackReason, Status};
 
 /// The settings of one program. They travel with its requests, since programs
 /// with different peers and keys share a relay. The fields are [`Settings`]'s.

@@ -11,7 +11,7 @@ use socket2::Socket;
 use uno_control::start::CONTROL_FD;
 use uno_control::sys::check;
 
-use super::owned;
+use super::descriptor::owned;
 
 /// The control socket that the starter has bound. Call it before opening anything.
 pub fn inherited_control_socket() -> io::Result<Socket> {

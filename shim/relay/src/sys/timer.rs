@@ -6,13 +6,15 @@ use std::time::Duration;
 
 use uno_control::sys::check;
 
+use super::descriptor::owned;
+
 pub struct Timer(OwnedFd);
 
 impl Timer {
     pub fn new() -> io::Result<Self> {
         let flags = libc::TFD_NONBLOCK | libc::TFD_CLOEXEC;
         // SAFETY: the descriptor is new.
-        unsafe { super::owned(libc::timerfd_create(libc::CLOCK_MONOTONIC, flags)) }.map(Self)
+        unsafe { owned(libc::timerfd_create(libc::CLOCK_MONOTONIC, flags)) }.map(Self)
     }
 
     /// Fires once, after `delay`, which must not be zero. Setting it makes it
