@@ -6,7 +6,6 @@ use std::sync::Mutex;
 use std::time::Duration;
 use std::{env, thread};
 use xtask::host::files_below;
-use xtask::soak::SEED_VARIABLE;
 use xtask::vm::{Engine, Machine};
 
 /// Where the test program is in the guest. That it exists tells the program where it runs.
@@ -104,8 +103,8 @@ impl Test {
             .expect("the test harness names its threads")
             .to_owned();
         let mut command = vec![PROGRAM, "--exact", &name, "--nocapture", "--quiet"];
-        let seed = soak::given_seed().map(|seed| format!("{SEED_VARIABLE}={seed}"));
-        command.splice(0..0, seed.iter().flat_map(|seed| ["env", seed]));
+        let variables = soak::variables();
+        command.splice(0..0, variables.iter().flat_map(|pair| ["env", pair]));
         if !self.exclusive {
             command.splice(0..0, ["sh", "-c", include_str!("isolate.sh"), "isolate"]);
         }

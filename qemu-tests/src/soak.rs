@@ -3,10 +3,10 @@
 use crate::sh;
 use std::time::Duration;
 use std::{env, fs, thread};
-use xtask::soak::SEED_VARIABLE;
+use xtask::soak::{PERCENT_VARIABLE, SEED_VARIABLE};
 
 /// The seed of a long run.
-pub(crate) fn given_seed() -> Option<u64> {
+fn given_seed() -> Option<u64> {
     let seed = env::var(SEED_VARIABLE).ok()?;
     Some(seed.parse().expect("the seed is a number"))
 }
@@ -21,7 +21,22 @@ pub fn amount<T>(short: T, long: T) -> T {
     if given_seed().is_some() { long } else { short }
 }
 
-/// Several, but if possible no more than the host has: else they spin on each other's locks.
+/// Like [`amount`], for a count that `--percent` may lower in a soak, though never below `short`.
+pub fn scaled(short: u64, long: u64) -> u64 {
+    let percent = env::var(PERCENT_VARIABLE).map_or(100, |text| text.parse().expect("a number"));
+    amount(short, short.max(long * percent / 100))
+}
+
+/// The `NAME=VALUE` pairs that pass a soak's options on to a guest.
+pub(crate) fn variables() -> Vec<String> {
+    let pair = |name: &str| Some(format!("{name}={}", env::var(name).ok()?));
+    [SEED_VARIABLE, PERCENT_VARIABLE]
+        .into_iter()
+        .filter_map(pair)
+        .collect()
+}
+
+/// The number of CPUs for a guest. With more than the host has, they would spin on each other's locks.
 pub fn cpus() -> u32 {
     xtask::host::jobs().clamp(2, 4) as u32
 }

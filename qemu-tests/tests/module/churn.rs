@@ -15,7 +15,7 @@ use uno_qemu_tests::{Netns, Network, guest, soak};
 /// Uno is chosen half of the time.
 const ALGORITHMS: [&str; 6] = ["uno", "uno", "uno", "cubic", "reno", "dctcp"];
 const CALLERS: u64 = 3;
-/// So slow that it marks.
+/// A phantom queue that drains slowly enough to mark this traffic.
 const PHANTOM: &str = "--rate 2mbit --rtt 20ms";
 
 /// Ends a socket's connection, and leaves it ready for another.
@@ -111,7 +111,7 @@ fn write_parameter(_: &Path, rng: &mut Rng) {
     fs::write(parameter(name), default.to_string()).unwrap();
 }
 
-fn look(path: &Path, _: &mut Rng) {
+fn read_status(path: &Path, _: &mut Rng) {
     path.client.sh("ss -tia; uno status --json");
     path.router.sh("tc -s qdisc show");
 }
@@ -131,7 +131,7 @@ fn change_qdiscs(path: &Path, rng: &mut Rng) {
     (path.client).sh(&format!("tc qdisc replace dev eth0 root {qdisc}"));
 }
 
-/// A host goes, with a phantom queue on its device and a connection that has bytes to send.
+/// Deletes a namespace that has a phantom queue and a connection with unsent bytes.
 fn tear_down_namespace(path: &Path, _: &mut Rng) {
     let host = Netns::new("passing");
     host.sysctl("net.ipv4.tcp_congestion_control", "uno");
@@ -151,9 +151,9 @@ fn tear_down_namespace(path: &Path, _: &mut Rng) {
 }
 
 #[test]
-fn churn_under_constant_change_goes_unreported() {
+fn churn_under_constant_change_causes_no_kernel_warning() {
     guest::Test::new().cpus(soak::cpus()).run(|| {
-        let connections = soak::amount(600, 100_002);
+        let connections = soak::scaled(600, 100_002).next_multiple_of(CALLERS);
         let mut rng = Rng::with_seed(soak::seed());
         let path = Path::new();
         path.segments_per_packet(16);
@@ -173,26 +173,26 @@ fn churn_under_constant_change_goes_unreported() {
                 (0..20).for_each(|_| switch(&lasting.sender, rng));
             });
         };
-        type Chore<'a> = &'a (dyn Fn(&Path, &mut Rng) + Sync);
-        let chores: [(&str, Chore, AtomicU64); 5] = [
-            ("parameter writes", &write_parameter as Chore),
-            ("looks with ss, tc and uno", &look),
+        type Task<'a> = &'a (dyn Fn(&Path, &mut Rng) + Sync);
+        let tasks: [(&str, Task, AtomicU64); 5] = [
+            ("parameter writes", &write_parameter as Task),
+            ("reads of the status with ss, tc and uno", &read_status),
             ("rounds of qdisc changes", &change_qdiscs),
             ("namespaces torn down", &tear_down_namespace),
             ("rounds of switches on a busy socket", &switch_lasting),
         ]
-        .map(|(name, chore)| (name, chore, AtomicU64::new(0)));
+        .map(|(name, task)| (name, task, AtomicU64::new(0)));
 
         let (path, is_over) = (&path, &AtomicBool::new(false));
         thread::scope(|scope| {
-            for (_, chore, count) in &chores {
+            for (_, task, count) in &tasks {
                 let mut rng = rng.fork();
                 scope.spawn(move || {
                     while count.load(Relaxed) == 0 || !is_over.load(Relaxed) {
                         let start = Instant::now();
-                        chore(path, &mut rng);
+                        task(path, &mut rng);
                         count.fetch_add(1, Relaxed);
-                        // Most of the time is the callers'.
+                        // Leave most of the CPU time to the connections.
                         thread::sleep(start.elapsed() * soak::amount(0, 8));
                     }
                 });
@@ -206,7 +206,7 @@ fn churn_under_constant_change_goes_unreported() {
             assert!(results.iter().all(Result::is_ok));
         });
 
-        for (name, _, count) in &chores {
+        for (name, _, count) in &tasks {
             println!("{count:?} {name}");
         }
         for (name, least) in [

@@ -138,10 +138,10 @@ fn use_if_loaded(path: &Path) -> bool {
 }
 
 #[test]
-fn load_cycles_that_race_with_users_go_unreported() {
+fn load_cycles_that_race_with_users_cause_no_kernel_warning() {
     guest::Test::new().cpus(soak::cpus()).run(|| {
-        let (path, cycles) = (Path::unselected(), soak::amount(3, 100));
-        // Else asking for the algorithm would load it.
+        let (path, cycles) = (Path::unselected(), soak::scaled(3, 100));
+        // Otherwise, asking for the algorithm would load the module.
         fs::write("/proc/sys/kernel/modprobe", "\n").unwrap();
         let mut rng = fastrand::Rng::with_seed(soak::seed());
         thread::scope(|scope| {
@@ -159,7 +159,7 @@ fn load_cycles_that_race_with_users_go_unreported() {
             while !operator.is_finished() {
                 let start = std::time::Instant::now();
                 use_if_loaded(&path);
-                // It fails while the module is away.
+                // The write fails while the module is unloaded.
                 let _ = fs::write(parameter("intra_rtt_us"), rng.u32(1..1000).to_string());
                 thread::sleep(start.elapsed() * rng.u32(..4) + Duration::from_millis(10));
             }

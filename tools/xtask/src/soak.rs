@@ -10,6 +10,8 @@ use std::process::Command;
 
 /// Makes a test run at length, with this seed.
 pub const SEED_VARIABLE: &str = "UNO_SOAK";
+/// Shortens the long runs of the kernel's tests to this percentage.
+pub const PERCENT_VARIABLE: &str = "UNO_SOAK_PERCENT";
 /// Names the kernel for the tests' QEMU guests, as `cargo xtask vm --kernel` does.
 const KERNEL_VARIABLE: &str = "UNO_GUEST_KERNEL";
 const CARGO_FUZZ: &str = "cargo-fuzz@0.13.2";
@@ -39,6 +41,9 @@ pub struct Options {
     /// Seeds the choices of `kernel` and `relay`
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// Runs this percentage of the connections and load cycles of `kernel`
+    #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=100))]
+    percent: u32,
     /// The fuzz targets to run [default: all]
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     targets: Vec<String>,
@@ -73,8 +78,12 @@ pub fn run(options: &Options) -> Result<()> {
     for part in Part::value_variants().iter().filter(is_wanted) {
         match part {
             Part::Kernel => test(
-                "--test module -- --show-output --test-threads=1 _unreported",
-                &[seed.clone(), kernel(Flavour::Debug)],
+                "--test module -- --show-output --test-threads=1 no_kernel_warning",
+                &[
+                    seed.clone(),
+                    kernel(Flavour::Debug),
+                    (PERCENT_VARIABLE, options.percent.to_string()),
+                ],
             ),
             Part::BuiltIn => test(
                 "--test module --test operator -- --skip loading:: --skip loaded_on_demand \

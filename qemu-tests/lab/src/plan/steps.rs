@@ -169,7 +169,7 @@ impl Builder<'_> {
                 let seed = self.seed.wrapping_mul(10_000).wrapping_add(index as u64);
                 let model = if fault.bursts { BURSTS } else { "random" };
                 let timing = timing(fault);
-                strikes(fault, port).then(|| {
+                affects(fault, port).then(|| {
                     format!("qdisc change {netem}{timing} loss {model} {percent}% seed {seed}\n")
                 })
             };
@@ -420,7 +420,7 @@ fn timing(fault: &Fault) -> String {
     words
 }
 
-fn strikes(fault: &Fault, port: &Port) -> bool {
+fn affects(fault: &Fault, port: &Port) -> bool {
     port.wan.is_some_and(|(number, forward)| {
         let spared = if forward {
             Direction::Reverse

@@ -205,7 +205,7 @@ fn add(target: &Target, settings: &Settings, replace: bool) -> Result<()> {
     };
     let put = || place.put(KIND, Some(&settings.encode()));
     match put() {
-        // The kernel loads the module itself where it can; if not, learn why.
+        // The kernel loads the module on demand. If that has failed, modprobe gives the reason.
         Err(error) if errno(&error) == Some(libc::ENOENT) => {
             module::load(module::QDISC).and_then(|()| put())
         }

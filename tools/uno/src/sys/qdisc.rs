@@ -54,7 +54,7 @@ pub struct Place {
     pub device: u32,
     /// The class that it hangs from.
     pub parent: Handle,
-    /// Its own number; zero for a default qdisc, or to have one chosen.
+    /// Its handle. Zero stands for a default qdisc, or asks the kernel to choose one.
     pub handle: Handle,
 }
 
