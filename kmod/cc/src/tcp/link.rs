@@ -6,6 +6,8 @@ use super::super::Config;
 
 /// Loopback has no line rate, so it gets a nominal one that is above any host's memory bandwidth.
 const LOOPBACK_RATE_MBPS: u32 = 800_000;
+/// What a TUN or TAP device reports before Linux 6.2, whatever carries its packets.
+const TUN_PLACEHOLDER_MBPS: u32 = 10;
 
 /// What a device's speed says about the traffic through it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +32,9 @@ impl Link {
 
     /// A speed of zero is unknown, and so is one above 4 Tb/s, such as `SPEED_UNKNOWN`.
     pub fn new(kind: LinkKind, mbps: u32) -> Self {
-        let mbps = if mbps > Self::MAX_MBPS { 0 } else { mbps };
+        let is_placeholder = kind == LinkKind::Virtual && mbps == TUN_PLACEHOLDER_MBPS;
+        let is_unknown = is_placeholder || mbps > Self::MAX_MBPS;
+        let mbps = if is_unknown { 0 } else { mbps };
         let [bytes @ .., _] = (((kind as u32) << Self::SPEED_BITS) | mbps).to_le_bytes();
         Self(bytes)
     }

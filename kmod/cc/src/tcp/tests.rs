@@ -181,5 +181,7 @@ fn only_a_set_rate_or_a_physical_speed_is_a_limit() {
     assert_eq!(rate(LinkKind::Virtual, 2_500, 0), (2_500, false));
     assert_eq!(rate(LinkKind::Virtual, 2_500, 400), (400, true));
     assert_eq!(rate(LinkKind::Physical, u32::MAX, 0), (10_000, false));
+    assert_eq!(rate(LinkKind::Virtual, 10, 0), (10_000, false));
+    assert_eq!(rate(LinkKind::Physical, 10, 0), (10, true));
     assert!(!rate(LinkKind::Loopback, 0, 400).1);
 }
