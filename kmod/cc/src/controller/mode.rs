@@ -1,20 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR MIT
 
-//! The modes, and what each does with the window.
-//!
-//! ```text
-//!   start, idle, timeout
-//!           |
-//!           v      fair window reached,           one round
-//!       Searching ---------------------> Pausing ------------+
-//!                  loss, Quick Adapt        ^                |
-//!                                           | loss,          v
-//!                                           | Quick Adapt  Following or Competing
-//!                                           +--------------- |    ^
-//!                                      the queue has stood   |    | the RTT fell to the base: Following
-//!                                      for a quarter second  v    | it did not: Competing
-//!                                                           Draining
-//! ```
+//! The modes, and what each does with the window. `Documentation/controller.md` draws the transitions.
 
 use super::path::Epoch;
 use super::signal::Loss;
@@ -144,7 +130,8 @@ impl Controller {
                 (gain + back, (loss + more).min(spare))
             }
             Mode::Competing => (portion(window.times(self.search.step()), law.span), ZERO),
-            Mode::Pausing | Mode::Draining => return,
+            Mode::Pausing => return self.follow_delivery(config, epoch, ack),
+            Mode::Draining => return,
         };
         let gain = gain.min(self.ceiling() - window);
         self.set_window(config, window + gain - loss.min(window / 2));
@@ -164,6 +151,24 @@ impl Controller {
             // If the queue proves to be a neighbour's, the flow returns to its rate from before it.
             let prior = n(self.prior_window_bytes) * n(self.path.has_queue(config));
             self.prior_window_bytes = prior.max(self.window().times(self.path.unqueued())).u32();
+        }
+    }
+
+    /// While the burst that ended a search still meets a queue, its ACKs arrive at this flow's
+    /// share of the port. That is a better estimate than the one that the search ended with.
+    fn follow_delivery(&mut self, config: &Config, epoch: &Epoch, ack: &Ack) {
+        let (window, acked) = (n(self.window), n(epoch.acked_bytes));
+        let (base_us, elapsed_us) = (self.path.base_us(), epoch.elapsed_us(ack.now_us));
+        // A longer epoch includes the silence between two bursts. The last ACKs of a burst are
+        // delayed, or come from its slowest path alone.
+        let is_in_burst =
+            elapsed_us < base_us / 4 && n(ack.in_flight_bytes) - n(ack.acked_bytes) >= acked;
+        let has_other_signal = self.signal.is_marked() || self.signal.has_cut_lately();
+        if rule("delivery", is_in_burst, false) && self.path.has_queue(config) && !has_other_signal
+        {
+            let delivered = acked * base_us / elapsed_us * LIGHTEST_CUT;
+            let weight = acked.over(acked + self.path.flight_bytes() / 8);
+            self.set_window(config, window.towards(delivered.min(window * 2), weight));
         }
     }
 
@@ -202,8 +207,7 @@ impl Controller {
     }
 
     pub(super) fn end_round(&mut self, config: &Config, law: &Law, ack: &Ack) {
-        let adapted = law::quick_adapt(config, &self.path, ack);
-        if let Some(acked) = rule("quick adapt", adapted, None) {
+        if let Some(acked) = law::quick_adapt(config, &self.path, ack) {
             self.quick_adapts = self.quick_adapts.saturating_add(1);
             self.pause(config, acked * ONE, ack);
             self.signal.forget_cut();
@@ -235,7 +239,14 @@ impl Controller {
     fn end_pause(&mut self, config: &Config) {
         if self.signal.has_cut_lately() {
             // The first loss did not tell how much more was lost from the same window.
-            self.cut(config, n(self.window).times(ONE - self.path.round.loss()));
+            let delivered = ONE - self.path.round.loss();
+            self.cut(config, n(self.window).times(delivered));
+            let is_heavy = delivered < LIGHTEST_CUT && !self.path.is_app_limited();
+            if rule("second pause", is_heavy, false) {
+                // This round's packets left too fast as well, so the flow ignores their loss too.
+                self.signal.forget_cut();
+                return;
+            }
         }
         self.enter(self.steady_mode());
     }
@@ -273,7 +284,9 @@ impl Controller {
                 self.path.unqueued().within(DEEPEST_CUT, LIGHTEST_CUT)
             }
         };
-        self.search.on_loss();
+        if !self.signal.is_marked() {
+            self.search.on_loss();
+        }
         self.path.flags.set(FULL, true);
         self.pause(config, self.tested_window().times(factor), ack);
     }

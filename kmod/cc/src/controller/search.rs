@@ -17,9 +17,9 @@ const LEAST_STEP: Num = Num(ONE.0 / 32);
 /// The step rises by the least one at a time, and at most this often. The greatest
 /// overshoots by little more than a phantom queue's headroom.
 const MAX_RISES: i8 = 4;
-/// A loss keeps the least step for this many rounds, which takes the window back past the size at
+/// A loss halves the least step for this many rounds, which takes the window back past the size at
 /// which it overflowed. A faster approach would overflow again.
-const LOSS_ROUNDS: i8 = 12;
+const LOSS_ROUNDS: i8 = 24;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(any(CONFIG_RUST, test), derive(zerocopy_derive::FromBytes))]
@@ -43,7 +43,8 @@ impl Search {
 
     fn set_rises(&mut self, rises: i8) {
         self.rises = rises.min(MAX_RISES);
-        self.step = (LEAST_STEP * (n(self.rises.max(0).unsigned_abs()) + 1)).u16();
+        let steps = n(self.rises.max(0).unsigned_abs()) + 1;
+        self.step = (LEAST_STEP * steps / (n(self.rises < -1) + 1)).u16();
     }
 
     /// Takes back most of the rises, as the flow is near the fair window.
@@ -73,10 +74,11 @@ impl Search {
 
     /// Sets the step to the average growth of CUBIC (RFC 9438) between two losses. Its curve regains
     /// 0.3 W in (0.75 W)^(1/3) seconds, and it never grows by less than 0.53 packets per RTT.
+    /// The step is half as much again, as this flow spends a third of its time in drains and pauses.
     pub(super) fn match_cubic(&mut self, packets: Num, rtt_us: Num, share: Num) {
         let by_curve = (ONE * 3 / 10) * rtt_us / MILLION / cube_root(packets * 3 / 4);
         let step = by_curve.max(ONE * 53 / 100 / packets).min(ONE / 2);
-        self.step = step.times(share).u16();
+        self.step = (step * 3 / 2).times(share).u16();
     }
 
     /// What the window gains in one step of the law, in units of [`ONE`].

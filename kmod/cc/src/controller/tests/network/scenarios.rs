@@ -270,7 +270,7 @@ pub(super) fn random_loss(figures: &mut Figures) {
 }
 
 pub(super) fn policer(figures: &mut Figures) {
-    for burst_bytes in [64 << 10, MIB] {
+    for burst_bytes in [64 << 10, 256 << 10, MIB] {
         let port = Network {
             burst_bytes,
             buffer_bytes: 6_000,
@@ -279,6 +279,18 @@ pub(super) fn policer(figures: &mut Figures) {
         };
         figures.lone(port, FAR, 10_000 * MS, 0.7);
     }
+}
+
+/// A search for a port's rate that is far below the assumed line rate.
+pub(super) fn slow_start_up(figures: &mut Figures) {
+    let port = Network {
+        buffer_bytes: 128 << 10,
+        mss: 1_448,
+        line_mbps: None,
+        ..network(50, Queue::Fifo)
+    };
+    let outcome = figures.lone(port, FAR, 1_000 * MS, 0.7);
+    figures.at_most("drops", outcome.drops * 100.0, 1.0);
 }
 
 pub(super) fn buffers(figures: &mut Figures) {
