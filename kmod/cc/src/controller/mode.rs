@@ -27,7 +27,7 @@ pub(super) enum Mode {
     Searching,
     /// The law moves the window.
     Following,
-    /// The flow grows and cuts as CUBIC does, beside flows that yield only to loss.
+    /// The flow grows as CUBIC does, and cuts only on loss, beside flows that yield only to loss.
     Competing,
     /// The flow waits one round for a cut to take effect, and ignores signals from before it.
     Pausing,
@@ -278,7 +278,8 @@ impl Controller {
             Loss::Link => return,
             // The flow gives up the bytes that may not have fitted, and the law does the rest.
             Loss::Unsure => return self.set_window(config, n(self.window) - lost * ONE),
-            Loss::Congestion if self.path.is_contested() => DEEPEST_CUT,
+            // No cut empties a neighbour's queue. A light one makes up for the flow's drains.
+            Loss::Congestion if self.path.is_contested() => LIGHTEST_CUT,
             Loss::Congestion => {
                 self.path.on_overflow(ack);
                 self.path.unqueued().within(DEEPEST_CUT, LIGHTEST_CUT)
@@ -311,7 +312,6 @@ impl Controller {
         let before = match self.mode() {
             Mode::Searching => n(self.prior_window_bytes),
             _ if !self.signal.forget_cut() => return,
-            _ if self.path.is_contested() => self.window().over(DEEPEST_CUT),
             _ => self.window().over(LIGHTEST_CUT),
         };
         if before > self.window() && !self.signal.is_marked() {

@@ -24,7 +24,7 @@ const BATCH_UNIT_BYTES: u64 = 512;
 pub(super) const APP_LIMITED: u8 = 1 << 0;
 /// The last drain did not find the base RTT again.
 const DRAIN_FAILED: u8 = 1 << 1;
-/// Neither did the drain before it.
+/// Two drains in a row have failed, and two in a row have not succeeded since.
 const CONTESTED: u8 = 1 << 2;
 /// The flow has filled its window in this round, and in the last.
 pub(super) const FULL: u8 = 1 << 3;
@@ -260,16 +260,17 @@ impl Path {
         self.start_round(ack, Num(u64::MAX));
     }
 
-    /// An empty queue gives the same RTT in every drain, and a neighbour's queue does not. One
-    /// failure proves nothing, because it may take one drain to bring Uno's flows into step.
+    /// An empty queue gives the same RTT in every drain, and a neighbour's queue does not. Two drains
+    /// must agree: one may fail while Uno's flows come into step, or succeed by chance.
     pub(super) fn end_drain(&mut self, config: &Config) {
         let is_lower = self.floor_us < self.base_us;
         // A drain that removes half of the queue has shown whose it is.
         let rest_us = self.delay_us() / 2 * n(!self.is_contested());
         let is_same = n(self.floor_us.abs_diff(self.base_us)) <= self.noise_us(config).max(rest_us);
         let has_failed = !is_same && (!is_lower || self.is_contested());
-        let has_failed_twice = has_failed && self.flags.has(DRAIN_FAILED);
-        self.flags.set(CONTESTED, has_failed_twice);
+        if has_failed == self.flags.has(DRAIN_FAILED) {
+            self.flags.set(CONTESTED, has_failed);
+        }
         self.flags.set(DRAIN_FAILED, has_failed);
         if self.floor_us != 0 && (is_lower || self.is_contested()) {
             self.base_us = self.floor_us;

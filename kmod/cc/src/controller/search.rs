@@ -74,11 +74,10 @@ impl Search {
 
     /// Sets the step to the average growth of CUBIC (RFC 9438) between two losses. Its curve regains
     /// 0.3 W in (0.75 W)^(1/3) seconds, and it never grows by less than 0.53 packets per RTT.
-    /// The step is half as much again, as this flow spends a third of its time in drains and pauses.
     pub(super) fn match_cubic(&mut self, packets: Num, rtt_us: Num, share: Num) {
         let by_curve = (ONE * 3 / 10) * rtt_us / MILLION / cube_root(packets * 3 / 4);
         let step = by_curve.max(ONE * 53 / 100 / packets).min(ONE / 2);
-        self.step = (step * 3 / 2).times(share).u16();
+        self.step = step.times(share).u16();
     }
 
     /// What the window gains in one step of the law, in units of [`ONE`].

@@ -229,13 +229,17 @@ pub(super) fn slow_ports(figures: &mut Figures) {
         slower(100, 10_000, PHANTOM),
         slower(200, 10_000, Queue::Red),
         slower(1_000, 10_000, PHANTOM),
-        slower(1_000, 100_000, Queue::Red),
     ] {
         figures.incast(port, (4, 4, FAR), 400, [0.9, 1.25, 1.0]);
     }
     let circuit = slower(1_000, 100_000, Queue::Red);
     for mix in [(0, 8, FAR), (16, 16, FAR)] {
         figures.incast(circuit, mix, 400, [0.9, 1.25, 1.0]);
+    }
+    // Whether these flows' drains fall into step depends on chance.
+    for seed in 1..=4 {
+        figures.seed = seed;
+        figures.incast(circuit, (4, 4, FAR), 400, [0.9, 1.25, 1.0]);
     }
 }
 
