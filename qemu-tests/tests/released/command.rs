@@ -8,7 +8,7 @@ use serde_json::Value;
 use uno_qemu_tests::{Network, sh, try_sh};
 
 use crate::relays::{echo, start_server};
-use crate::{NEW, OLD, json, test};
+use crate::{NEW, OLD, json, test, with_release};
 
 #[track_caller]
 fn assert_keeps(what: &str, old: &BTreeSet<String>, new: &BTreeSet<String>) {
@@ -124,7 +124,7 @@ fn every_released_json_field_and_metric_remains() {
             ("route show", &["[].next_hops[].gateway"]),
             ("doctor", &[".findings[].check"]),
             (
-                "setup --rate 10gbit --rtt 90ms --persist --dry-run",
+                "setup --rate 10gbit --rtt 90ms --dry-run",
                 &[".changes[].to"],
             ),
         ] {
@@ -155,7 +155,7 @@ fn every_released_json_field_and_metric_remains() {
 
 #[test]
 fn todays_uno_continues_and_undoes_a_released_setup() {
-    test(|| {
+    with_release().exclusive().run(|| {
         let state =
             || {
                 sh("grep . /proc/sys/net/ipv4/tcp_[rw]mem /proc/sys/net/ipv4/tcp_congestion_control

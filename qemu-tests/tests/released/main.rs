@@ -13,9 +13,18 @@ use uno_qemu_tests::{guest, sh};
 const OLD: &str = "/opt/released/bin/uno";
 const NEW: &str = "/usr/bin/uno";
 
+/// On a loaded host an answer can take longer than the default allows.
+const LONG_TIMEOUT: &str = "connect_timeout = '60s'";
+
+fn with_release() -> guest::Test {
+    guest::Test::new().layers(|| vec![xtask::released::layer().unwrap()])
+}
+
 fn test(body: impl FnOnce()) {
-    let layers = || vec![xtask::released::layer().unwrap()];
-    guest::Test::new().layers(layers).run(body);
+    with_release().run(|| {
+        std::fs::write("/tmp/uno.toml", LONG_TIMEOUT).unwrap();
+        body();
+    });
 }
 
 #[track_caller]

@@ -9,7 +9,7 @@ use uno_config::Settings;
 use uno_control::{Client, Status};
 use uno_qemu_tests::{Background, Netns, Network, eventually, sh};
 
-use crate::{NEW, OLD, json, test};
+use crate::{LONG_TIMEOUT, NEW, OLD, json, test};
 
 /// Some 400 datagrams each way, so that the loss is sure to strike.
 const LEN: usize = 512 << 10;
@@ -39,7 +39,6 @@ pub fn start_server(site: &Netns, uno: &str, options: &str, port: u16) -> Backgr
             syswrite C, $bytes while sysread C, $bytes, 65536;
             close C;
         }"#;
-    fs::write("/tmp/uno.toml", "connect_timeout = '60s'").unwrap();
     let server = site.spawn(&format!(
         "exec {uno} run {SETTINGS} {options} -- perl -e '{SERVER}' {port}"
     ));
@@ -106,10 +105,17 @@ fn relays_talk(caller: &str, listener: &str) {
             )
         };
         let _relays = [start_relay(client, caller), start_relay(server, listener)];
-        for (port, calling, listening) in [
-            (7000, String::new(), String::new()),
-            (7001, key(caller, "first"), key(listener, "second")),
+        // By default today's relay sends little parity, so only the second stream is sure to be repaired.
+        for (port, parity, calling, listening) in [
+            (7000, "", String::new(), String::new()),
+            (
+                7001,
+                "parity_shards = 2",
+                key(caller, "first"),
+                key(listener, "second"),
+            ),
         ] {
+            fs::write("/tmp/uno.toml", format!("{LONG_TIMEOUT}\n{parity}")).unwrap();
             let _server = start_server(server, listener, &listening, port);
             let (mut stream, _forward) = echo(&network, caller, &calling, port);
             stream.shutdown(Shutdown::Write).unwrap();
