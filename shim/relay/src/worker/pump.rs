@@ -37,6 +37,10 @@ impl Pump {
             (None, None) if self.stream.is_closed() => None,
             (None, None) => return Next::Sleep(None),
             (Some(_), None) => self.after_local_reset(connection, now),
+            // As in TCP, a stream that has arrived whole waits for its reader, however late.
+            (None, Some(error)) if self.awaits_reader(connection, error) => {
+                return Next::Sleep(None);
+            }
             (None, Some(error)) => self.after_remote_failure(connection, error, now),
             (Some(_), Some(_)) => None,
         };
@@ -114,6 +118,16 @@ impl Pump {
         check_at
     }
 
+    /// Whether the whole of the peer's stream has arrived, and the program may still read it.
+    fn awaits_reader(&self, connection: &Connection, error: Error) -> bool {
+        connection.has_peer_finished() && !self.stream.is_closed() && !self.is_urgent(error)
+    }
+
+    /// A program that is writing must hear of a failure soon, whatever it has yet to read.
+    fn is_urgent(&self, error: Error) -> bool {
+        self.stream.can_read() || matches!(error, Error::Reset(Reason::Aborted))
+    }
+
     /// The connection has failed. Delivers what had arrived, then resets the program.
     fn after_remote_failure(
         &mut self,
@@ -125,8 +139,7 @@ impl Pump {
         if is_flushed && !matches!(connection.read_state(), ReadState::Data(_)) {
             return None;
         }
-        // A program that is writing must hear of it soon, whatever it has yet to read.
-        let is_urgent = self.stream.can_read() || matches!(error, Error::Reset(Reason::Aborted));
+        let is_urgent = self.is_urgent(error);
         let limit = if is_urgent { Grace::SHORT } else { Grace::LONG };
         self.grace
             .get_or_insert(Grace::new(now))
