@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use uno_control::{Client, Totals};
-use uno_qemu_tests::{Netns, Network, eventually, guest, sh};
+use uno_qemu_tests::{Engine, Netns, Network, eventually, guest, sh};
 use xtask::cache;
 use xtask::sysroot::Sysroot;
 
@@ -24,9 +24,10 @@ fn layers() -> Vec<PathBuf> {
     cache::step(&compiled, &key, "compiling the Gloo program", |log| {
         fs::create_dir_all(compiled.join("usr/bin"))?;
         let mut shell = sysroot.command(&[("layer", &packages), ("out", &compiled)]);
-        let script = "libraries=/mnt/layer/usr/lib/x86_64-linux-gnu; printf %s \"$0\" |
+        let script = "libraries=/mnt/layer/usr/lib; printf %s \"$0\" |
             g++ -Wall -Wextra -Werror -isystem /mnt/layer/usr/include -xc++ - \
-            -o /mnt/out/usr/bin/gloo-groups -L$libraries -Wl,-rpath-link,$libraries -lgloo";
+            -o /mnt/out/usr/bin/gloo-groups -L$libraries \
+            -Wl,-rpath-link,$libraries/x86_64-linux-gnu -lgloo";
         log.run(shell.args(["sh", "-c", script, SOURCE]))
     })
     .unwrap();
@@ -34,11 +35,14 @@ fn layers() -> Vec<PathBuf> {
 }
 
 /// Runs `body` with a round trip of 20 ms between the sites.
-fn two_sites(body: impl FnOnce(&Network)) {
-    test_in(guest::Test::new().layers(layers), |network| {
-        impair(network, "delay 10ms");
-        body(network);
-    });
+fn two_sites(engine: Engine, body: impl FnOnce(&Network)) {
+    test_in(
+        guest::Test::new().engine(engine).layers(layers),
+        |network| {
+            impair(network, "delay 10ms");
+            body(network);
+        },
+    );
 }
 
 #[track_caller]
@@ -51,7 +55,7 @@ fn totals(site: &Netns, user: u32) -> Totals {
 #[test]
 fn etcd_forms_a_cluster_over_two_sites_without_root() {
     const USER: u32 = 1234;
-    two_sites(|network| {
+    two_sites(Engine::Qemu, |network| {
         let Network {
             client,
             router,
@@ -62,7 +66,7 @@ fn etcd_forms_a_cluster_over_two_sites_without_root() {
         let run = format!(
             "setpriv --reuid {USER} --regid {USER} --clear-groups {RUN} --peers 10.0.0.0/8 --"
         );
-        // With two members, every write needs both.
+        // With two members, every write needs both. The timeouts allow for an emulated CPU.
         let members = [
             ("near", client, Network::CLIENT_V4),
             ("far", server, Network::SERVER_V4),
@@ -70,7 +74,7 @@ fn etcd_forms_a_cluster_over_two_sites_without_root() {
         let _members = members.map(|(name, site, ip)| {
             site.spawn(&format!(
                 "exec {run} etcd --name {name} --data-dir /tmp/{name} --log-level error \
-                 --heartbeat-interval 250 --election-timeout 2500 --unsafe-no-fsync \
+                 --heartbeat-interval 1000 --election-timeout 20000 --unsafe-no-fsync \
                  --listen-peer-urls http://0.0.0.0:2380 --initial-advertise-peer-urls http://{ip}:2380 \
                  --listen-client-urls http://0.0.0.0:2379 --advertise-client-urls http://{ip}:2379 \
                  --initial-cluster near=http://10.1.0.2:2380,far=http://10.2.0.2:2380"
@@ -109,7 +113,7 @@ backend back
     timeout check 60s
     timeout connect 60s
 ";
-    two_sites(|network| {
+    two_sites(Engine::Qemu, |network| {
         let Network { client, server, .. } = network;
         let stock = fs::read_to_string("/etc/haproxy/haproxy.cfg").unwrap();
         assert!(stock.contains("chroot /var/lib/haproxy") && stock.contains("user haproxy"));
@@ -149,7 +153,8 @@ backend back
 #[test]
 fn gloo_sets_up_150_process_groups_and_reduces_in_each() {
     const GROUPS: u64 = 150;
-    two_sites(|network| {
+    // Each group has a thread that polls, and together those would saturate an emulated CPU.
+    two_sites(Engine::Uml, |network| {
         sh("mkdir store");
         let ranks = [
             (0, &network.client, Network::CLIENT_V4),
