@@ -1,7 +1,7 @@
 //! What the `uno` command does for the shim.
 
 use std::fs;
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::PermissionsExt;
 
 use serde_json::Value;
@@ -90,8 +90,9 @@ fn status_shows_connections_subflows_and_fallbacks() {
         impair(network, "delay 10ms loss 1%");
         let server_program = Program::start(&network.server, SHIMMED, echo_server);
         server_program.meet();
+        let _plain = (network.server).enter(|| TcpListener::bind(server(7001)).unwrap());
         let client = Program::start(&network.client, SHIMMED, || {
-            assert!(TcpStream::connect(server(CLOSED_PORT)).is_err());
+            TcpStream::connect(server(7001)).unwrap();
             let stream = connect();
             meet();
             loop {

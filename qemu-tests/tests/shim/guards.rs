@@ -174,12 +174,17 @@ fn a_key_is_not_told_to_another_user_who_has_taken_the_relays_name() {
             become_user(USER);
             let listener = UnixListener::bind_addr(&control_address(0)).unwrap();
             meet();
-            assert_eq!(listener.accept().unwrap().0.read(&mut [0]).unwrap(), 0);
+            meet();
+            listener.set_nonblocking(true).unwrap();
+            let callers = listener.incoming().map_while(Result::ok);
+            let told: Vec<_> = callers.map(|mut it| it.read(&mut [0]).unwrap()).collect();
+            assert_eq!(told.iter().max(), Some(&0));
         });
         squatter.meet();
         Program::run(&network.client, KEYED, || {
             assert_eq!(errno(TcpStream::connect(server(PORT))), libc::EACCES);
         });
+        squatter.meet();
         squatter.finish();
     });
 }
