@@ -29,7 +29,7 @@ const FAULTS: [&str; 6] = [
 ];
 
 fn rounds() -> u64 {
-    soak::amount(4, 50)
+    soak::scaled(4, 50)
 }
 
 /// What a round sends, and gets back as well.

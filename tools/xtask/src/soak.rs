@@ -10,7 +10,7 @@ use std::process::Command;
 
 /// Makes a test run at length, with this seed.
 pub const SEED_VARIABLE: &str = "UNO_SOAK";
-/// Shortens the long runs of the kernel's tests to this percentage.
+/// Shortens the long runs to this percentage.
 pub const PERCENT_VARIABLE: &str = "UNO_SOAK_PERCENT";
 /// Names the kernel for the tests' QEMU guests, as `cargo xtask vm --kernel` does.
 const KERNEL_VARIABLE: &str = "UNO_GUEST_KERNEL";
@@ -41,7 +41,7 @@ pub struct Options {
     /// Seeds the choices of `kernel` and `relay`
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    /// Runs this percentage of the connections and load cycles of `kernel`
+    /// Runs this percentage of the connections and load cycles of `kernel`, and of the bytes of `relay`
     #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=100))]
     percent: u32,
     /// The fuzz targets to run [default: all]
@@ -74,16 +74,13 @@ pub fn guest(engine: Engine) -> Guest {
 pub fn run(options: &Options) -> Result<()> {
     let is_wanted = |part: &&Part| options.parts.is_empty() || options.parts.contains(part);
     let seed = (SEED_VARIABLE, options.seed.to_string());
+    let percent = (PERCENT_VARIABLE, options.percent.to_string());
     let kernel = |flavour: Flavour| (KERNEL_VARIABLE, flavour.name().to_owned());
     for part in Part::value_variants().iter().filter(is_wanted) {
         match part {
             Part::Kernel => test(
                 "--test module -- --show-output --test-threads=1 no_kernel_warning",
-                &[
-                    seed.clone(),
-                    kernel(Flavour::Debug),
-                    (PERCENT_VARIABLE, options.percent.to_string()),
-                ],
+                &[seed.clone(), percent.clone(), kernel(Flavour::Debug)],
             ),
             Part::BuiltIn => test(
                 "--test module --test operator -- --skip loading:: --skip loaded_on_demand \
@@ -93,7 +90,7 @@ pub fn run(options: &Options) -> Result<()> {
             ),
             Part::Relay => test(
                 "--test shim -- --show-output soak::",
-                std::slice::from_ref(&seed),
+                &[seed.clone(), percent.clone()],
             ),
             Part::Dkms => package::check_older_kernels(),
             Part::Fuzz => fuzz(options),
