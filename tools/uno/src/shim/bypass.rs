@@ -22,7 +22,7 @@ const HEAD_BYTES: usize = 256;
 const SCRIPT_BYTES: u64 = 64 << 10;
 const SHELLS: [&str; 6] = ["sh", "ash", "bash", "dash", "ksh", "zsh"];
 /// Programs that run a command given in their arguments.
-const WRAPPERS: [&str; 17] = [
+const WRAPPERS: [&str; 22] = [
     "chrt",
     "dumb-init",
     "env",
@@ -31,15 +31,20 @@ const WRAPPERS: [&str; 17] = [
     "ip",
     "nice",
     "nohup",
+    "nsenter",
     "numactl",
     "prlimit",
+    "runuser",
     "setpriv",
     "setsid",
     "stdbuf",
+    "strace",
     "taskset",
     "time",
     "timeout",
+    "tini",
     "unshare",
+    "xargs",
 ];
 
 /// Why the library misses a program.
