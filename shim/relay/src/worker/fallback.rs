@@ -38,8 +38,8 @@ pub fn diagnose(
     }
     let was_open = history.on_handshake_failed(call.remote, reason);
     let is_in_doubt = match (error, was_open) {
-        // Without fallback, only a call that was given up early is.
-        _ if !call.profile.fallback => error.is_none(),
+        // Without fallback only silence is in doubt. A closed port causes it if ICMP is filtered.
+        _ if !call.profile.fallback => matches!(error, None | Some(Error::ConnectTimeout)),
         // A client that retries, or a silence in which the server may have started.
         (_, Some(false)) | (None | Some(Error::ConnectTimeout), None) => true,
         _ => false,
@@ -84,9 +84,10 @@ impl PortCheck {
         };
         let (took, may_fall_back) = (now - self.started, call.profile.fallback);
         // Where TCP is never used, a firewall may well block it.
-        let give_up_at =
-            (!may_fall_back).then(|| self.started + self.started.duration_since(call.started));
-        let errno = match probe.answer() {
+        let longest_wait = (self.started - call.started).min(call.profile.connect_timeout / 4);
+        let give_up_at = (!may_fall_back).then(|| self.started + longest_wait);
+        let answer = probe.answer();
+        let errno = match &answer {
             None if give_up_at.is_none_or(|at| now < at) => {
                 if !call.caller.is_waiting(cx) {
                     return Next::Done;
@@ -109,11 +110,15 @@ impl PortCheck {
         }
         // A probe that took long has lost a SYN, and says little of the round-trip time.
         let timeout = 2 * took.min(Duration::from_millis(500)) + call.margin();
+        let has_timed_out = self.reason == FallbackReason::Timeout;
         call.started = now;
         call.retry = Some(Retry {
             reason: self.reason,
-            timeout: may_fall_back.then_some(timeout),
+            timeout: (may_fall_back || has_timed_out).then_some(timeout),
         });
+        if has_timed_out && !matches!(answer, Some(Ok(()))) && !may_fall_back {
+            return Next::HandshakeFailed(call, None);
+        }
         Next::Retry(call)
     }
 }
