@@ -75,6 +75,32 @@ fn a_firewall_that_blocks_any_leg_of_the_shim_leaves_the_call_to_tcp() {
     });
 }
 
+#[test]
+fn a_closed_port_refuses_a_keyed_caller_although_its_host_sends_no_icmp() {
+    in_virtual_time(Engine::Uml, |network| {
+        let unreachable = "icmp type destination-unreachable drop";
+        firewall(&network.server, "output", unreachable);
+        Program::run(&network.client, KEYED, || {
+            let refused = TcpStream::connect(server(CLOSED_PORT));
+            assert_eq!(errno(refused), libc::ECONNREFUSED);
+        });
+    });
+}
+
+#[test]
+fn hosts_whose_default_ttl_is_255_are_carried() {
+    in_virtual_time(Engine::Uml, |network| {
+        for site in [&network.client, &network.server] {
+            site.sysctl("net.ipv4.ip_default_ttl", "255");
+            site.sysctl("net.ipv6.conf.all.hop_limit", "255");
+            site.sysctl("net.ipv6.conf.lo.hop_limit", "255");
+        }
+        let _server = serve(&network.server, SHIMMED, echo_server);
+        Program::run(&network.client, SHIMMED, call_in_every_way);
+        assert_eq!(status(&network.client).totals.connected, 4);
+    });
+}
+
 /// A client with an open connection, which echoes 1 MiB through it after the next meeting.
 fn waiting_client(network: &Network) -> Program {
     serve(&network.client, KEYED, || {
@@ -167,6 +193,7 @@ fn a_transfer_goes_on_when_the_mtu_falls_below_1280_anywhere_on_its_path() {
         }
         let caller = waiting_client(network);
         set_mtu(client, &["eth0"], 1000);
+        set_mtu(router, &["to-client"], 1000);
         caller.meet();
         caller.finish();
         [client, server].into_iter().for_each(assert_no_alert);

@@ -48,6 +48,13 @@ fn what_a_container_wrote_arrives_however_its_program_exits() {
             // SAFETY: it takes no pointer.
             unsafe { libc::_exit(0) }
         };
+        let quick: fn() = || {
+            unsafe extern "C" {
+                safe fn quick_exit(status: i32) -> !;
+            }
+            let _open = send(connect());
+            quick_exit(0)
+        };
         let executing: fn() = || {
             drop(send(connect()));
             panic!("{}", Command::new("true").exec());
@@ -58,6 +65,7 @@ fn what_a_container_wrote_arrives_however_its_program_exits() {
             (CONTAINER, closing),
             (CONTAINER, not_closing),
             (CONTAINER, abrupt),
+            (CONTAINER, quick),
             (&below_init, not_closing),
             (&below_init, executing),
         ] {
@@ -196,8 +204,12 @@ fn a_relay_that_is_told_to_stop_first_delivers_what_was_written() {
         let server = serve(&network.server, KEYED, receiver);
         for site in [&network.client, &network.server] {
             Program::run(&network.client, KEYED, || drop(send(connect())));
+            eventually("the connection is open", || {
+                !status(site).connections.is_empty()
+            });
             let status = status(site);
-            assert!(status.connections[0].counters.wire_bytes_sent < LEN as u64);
+            let counters = status.connections[0].counters;
+            assert!(counters.wire_bytes_sent.max(counters.bytes_received) < LEN as u64);
             // A service manager signals every process of a service, and those of a login twice.
             let keeper = process_figure(status.pid, "PPid");
             uno_qemu_tests::sh(&format!(
@@ -233,5 +245,41 @@ fn process_1_and_a_subreaper_have_no_child_to_wait_for() {
             unsafe { libc::prctl(libc::PR_SET_CHILD_SUBREAPER, 1) };
             call_and_wait();
         });
+    });
+}
+
+#[test]
+fn a_pid_namespace_that_a_program_has_made_is_left_for_its_own_child() {
+    in_virtual_time(Engine::Uml, |network| {
+        let _server = serve(&network.server, PLAIN, echo_server);
+        Program::run(&network.client, &under("unshare --pid", SHIMMED), || {
+            ping(&connect());
+            assert_eq!(uno_qemu_tests::sh("echo $$").trim(), "1");
+        });
+    });
+}
+
+#[test]
+fn a_tracer_of_the_program_and_its_children_does_not_get_the_relay() {
+    test(|network| {
+        let _server = serve(&network.server, KEYED, echo_server);
+        let caller = serve(&network.client, KEYED, || {
+            std::fs::write("/tmp/pid", std::process::id().to_string()).unwrap();
+            meet();
+            meet();
+            ping(&connect());
+        });
+        let pid: i32 = std::fs::read_to_string("/tmp/pid")
+            .unwrap()
+            .parse()
+            .unwrap();
+        let children =
+            libc::PTRACE_O_TRACECLONE | libc::PTRACE_O_TRACEFORK | libc::PTRACE_O_TRACEVFORK;
+        // SAFETY: this request takes no pointer.
+        let seized = unsafe { libc::ptrace(libc::PTRACE_SEIZE, pid, 0_usize, children as usize) };
+        assert_eq!(seized, 0);
+        caller.meet();
+        // Nothing here resumes a traced child, so one would stop the program for good.
+        caller.finish();
     });
 }

@@ -162,3 +162,15 @@ fn a_caller_reuses_its_ports_at_once_when_the_server_closes_first() {
         });
     });
 }
+
+#[test]
+fn connections_are_made_while_other_programs_have_every_ephemeral_udp_port() {
+    in_virtual_time(Engine::Uml, |network| {
+        let _others = [&network.client, &network.server].map(|site| {
+            narrow_range(site, 4);
+            site.enter(|| [(); 4].map(|()| UdpSocket::bind("[::]:0").unwrap()))
+        });
+        let _server = serve(&network.server, KEYED, echo_server);
+        Program::run(&network.client, KEYED, || echo_through(&connect(), 100_000));
+    });
+}

@@ -64,6 +64,23 @@ fn a_client_that_waits_for_its_servers_host_to_boot_is_carried() {
 }
 
 #[test]
+fn a_server_that_restarts_with_the_shim_is_carried_although_it_was_remembered_without() {
+    in_virtual_time(Engine::Uml, |network| {
+        let plain = serve(&network.server, PLAIN, echo_server);
+        Program::run(&network.client, SHIMMED, || {
+            (0..3).for_each(|_| ping(&connect()))
+        });
+        drop(plain);
+        Program::run(&network.client, SHIMMED, || {
+            assert_eq!(errno(connect_by_polling(server(PORT))), libc::ECONNREFUSED)
+        });
+        let _shimmed = serve(&network.server, SHIMMED, echo_server);
+        Program::run(&network.client, SHIMMED, || ping(&connect()));
+        assert_eq!(status(&network.client).totals.connected, 1);
+    });
+}
+
+#[test]
 fn no_way_in_which_a_program_ends_a_connection_counts_as_a_failure() {
     in_virtual_time(Engine::Uml, |network| {
         let _server = serve(&network.server, SHIMMED, || {

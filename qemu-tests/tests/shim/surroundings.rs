@@ -57,6 +57,55 @@ fn a_daemon_connects_and_listens_long_after_it_has_entered_a_chroot_and_dropped_
 }
 
 #[test]
+fn a_program_connects_after_it_has_pivoted_to_an_empty_root() {
+    unsafe extern "C" {
+        fn pivot_root(new: *const libc::c_char, old: *const libc::c_char) -> i32;
+    }
+    in_virtual_time(Engine::Uml, |network| {
+        let _server = serve(&network.server, KEYED, echo_server);
+        Program::run(&network.client, KEYED, || {
+            let (here, none) = (c".".as_ptr(), std::ptr::null());
+            let (tmpfs, private) = (c"tmpfs".as_ptr(), libc::MS_REC | libc::MS_PRIVATE);
+            // SAFETY: every string is terminated, and the program has one thread.
+            unsafe {
+                assert_eq!(libc::unshare(libc::CLONE_NEWNS), 0);
+                assert_eq!(
+                    libc::mount(none, c"/".as_ptr(), none, private, none.cast()),
+                    0
+                );
+                assert_eq!(
+                    libc::mount(tmpfs, c"/tmp".as_ptr(), tmpfs, 0, none.cast()),
+                    0
+                );
+                std::env::set_current_dir("/tmp").unwrap();
+                assert_eq!(pivot_root(here, here), 0);
+                assert_eq!(libc::umount2(here, libc::MNT_DETACH), 0);
+            }
+            ping(&connect());
+        });
+    });
+}
+
+#[test]
+fn a_server_may_give_up_root_between_bind_and_listen() {
+    in_virtual_time(Engine::Uml, |network| {
+        let _server = serve(&network.server, KEYED, || {
+            let socket = tcp_socket(server(443));
+            socket.bind(&server(443).into()).unwrap();
+            become_user(USER);
+            socket.listen(1).unwrap();
+            meet();
+            echo(accept(&socket.into()));
+        });
+        std::thread::sleep(Duration::from_secs(10));
+        Program::run(&network.client, KEYED, || {
+            ping(&TcpStream::connect(server(443)).unwrap())
+        });
+        assert_eq!(network.server.enter(Name::all).unwrap().len(), 1);
+    });
+}
+
+#[test]
 fn rootless_containers_of_two_users_and_the_hosts_root_each_get_a_relay() {
     in_virtual_time(Engine::Uml, |network| {
         let _server = serve(&network.server, KEYED, echo_server);

@@ -38,5 +38,8 @@ pub use status::{
 pub const RELAYED_TTL: u8 = 213;
 
 /// A program's pending connection waits at a listener that drops whatever has a
-/// TTL below this, so a socket that sends with this TTL cannot be carried.
+/// TTL below this, so the program's socket must send with a lower one.
 pub const HOLD_MIN_TTL: u8 = 255;
+
+/// Binding a lower port takes `CAP_NET_BIND_SERVICE`, by default.
+pub const FIRST_UNPRIVILEGED_PORT: u16 = 1024;

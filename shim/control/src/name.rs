@@ -118,22 +118,27 @@ pub struct Surroundings {
     nice: i32,
     /// Its hard limit on descriptors, up to [`AMPLE_DESCRIPTORS`].
     descriptors: u64,
+    /// Its hard limits on address space, data and CPU time.
+    other_limits: [u64; 3],
 }
 
 impl Surroundings {
     /// This thread's. Only the first call in a process allocates.
     pub fn own() -> Self {
         // SAFETY: zero is a valid limit, which outlives the call.
-        let (nice, limit) = unsafe {
+        let hard_limit = |resource| unsafe {
             let mut limit: libc::rlimit = mem::zeroed();
-            libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit);
-            (libc::getpriority(libc::PRIO_PROCESS, 0), limit.rlim_max)
+            libc::getrlimit(resource, &mut limit);
+            limit.rlim_max
         };
+        // SAFETY: it takes no pointer.
+        let nice = unsafe { libc::getpriority(libc::PRIO_PROCESS, 0) };
         Self {
             pid_namespace: namespace(c"/proc/self/ns/pid").unwrap_or(at_start().pid_namespace),
             cgroups: at_start().cgroups,
             nice: nice.max(0),
-            descriptors: limit.min(AMPLE_DESCRIPTORS),
+            descriptors: hard_limit(libc::RLIMIT_NOFILE).min(AMPLE_DESCRIPTORS),
+            other_limits: [libc::RLIMIT_AS, libc::RLIMIT_DATA, libc::RLIMIT_CPU].map(hard_limit),
         }
     }
 
@@ -148,6 +153,7 @@ impl Surroundings {
             && self.cgroups == program.cgroups
             && self.nice <= program.nice
             && self.descriptors >= program.descriptors
+            && (self.other_limits.iter().zip(&program.other_limits)).all(|(own, its)| own >= its)
     }
 
     fn group(&self) -> u32 {
@@ -156,6 +162,7 @@ impl Surroundings {
             self.cgroups,
             self.nice as u64,
             self.descriptors,
+            hash(self.other_limits.map(u64::to_le_bytes).as_flattened()),
         ];
         (hash(fields.map(u64::to_le_bytes).as_flattened()) % GROUPS) as u32 + 1
     }
@@ -197,6 +204,7 @@ mod tests {
         cgroups: 1,
         nice: 0,
         descriptors: AMPLE_DESCRIPTORS,
+        other_limits: [libc::RLIM_INFINITY; 3],
     };
 
     #[test]
@@ -212,14 +220,14 @@ mod tests {
 
     #[test]
     fn a_restricted_relay_serves_only_programs_that_are_as_restricted() {
-        let [mut contained, mut niced, mut limited, mut in_service] = [HOST; 4];
+        let [mut contained, mut niced, mut limited, mut timed] = [HOST; 4];
         (contained.pid_namespace, niced.nice, limited.descriptors) = (7, 19, 1024);
-        for restricted in [contained, niced, limited] {
+        timed.other_limits[2] = 60;
+        for restricted in [contained, niced, limited, timed] {
             assert!(HOST.can_serve(&restricted) && restricted.can_serve(&restricted));
             assert!(!restricted.can_serve(&HOST));
             assert_ne!(restricted.group(), HOST.group());
         }
-        in_service.cgroups = 2;
-        assert!(!HOST.can_serve(&in_service));
+        assert!(!HOST.can_serve(&Surroundings { cgroups: 2, ..HOST }));
     }
 }

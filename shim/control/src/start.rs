@@ -94,6 +94,10 @@ impl Starter {
     /// Starts a relay at `address`. `AddrInUse` means that another got there first.
     pub(crate) fn start(&self, address: &SockAddr) -> io::Result<()> {
         let path = self.program()?;
+        if has_unshared_pid_namespace() {
+            let why = "cannot start uno-relay in the PID namespace that is meant for a child";
+            return Err(io::Error::other(why));
+        }
         let program = CString::new(path.as_os_str().as_bytes())?;
         let mut environment: Vec<_> = self.environment.iter().map(|v| v.as_ptr()).collect();
         environment.push(ptr::null());
@@ -119,7 +123,7 @@ impl Starter {
                 /// The parent of the last relay. It is reaped when the next one is needed.
                 static PARENT: AtomicI32 = AtomicI32::new(0);
                 let mut both = (&raw mut plan, &is_launched);
-                let pid = check(clone(stay, stack, libc::CLONE_VM, (&raw mut both).cast()))?;
+                let pid = check(clone(stay, stack, SHARE, (&raw mut both).cast()))?;
                 let has_ended =
                     |pid| libc::waitpid(pid, ptr::null_mut(), libc::__WCLONE | libc::WNOHANG) != 0;
                 while !is_launched.load(Ordering::Acquire) && !has_ended(pid) {
@@ -149,7 +153,9 @@ impl Starter {
     }
 }
 
-const BORROW: c_int = libc::CLONE_VM | libc::CLONE_VFORK;
+/// `strace -f` would otherwise follow the clone, and wait until the relay has left.
+const SHARE: c_int = libc::CLONE_VM | libc::CLONE_UNTRACED;
+const BORROW: c_int = SHARE | libc::CLONE_VFORK;
 
 /// All that the clones need, as they must not allocate.
 struct Plan<'a> {
@@ -171,6 +177,15 @@ extern "C" fn detach(plan: *mut c_void) -> c_int {
         }
     }
     0
+}
+
+/// Whether the next child is born in another PID namespace. If it is the first one there, its
+/// end would close that namespace to the program's own children.
+fn has_unshared_pid_namespace() -> bool {
+    let for_children = "/proc/thread-self/ns/pid_for_children";
+    // The link exists, and leads nowhere, while the namespace is empty.
+    fs::symlink_metadata(for_children).is_ok()
+        && fs::read_link(for_children).ok() != fs::read_link("/proc/thread-self/ns/pid").ok()
 }
 
 fn adopts_orphans() -> bool {

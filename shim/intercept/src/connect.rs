@@ -82,11 +82,12 @@ pub fn connect(
                 errno
             }
         }),
-        // A refusal makes the relay forget that this server lacked the shim.
-        Plan::Plain => explained().inspect_err(|&errno| {
-            if errno == REFUSED {
-                report_answer(process, to, false);
-            }
+        // A refusal makes the relay forget that this server lacked the shim. If it comes after
+        // this call has returned, `explain` finds the server's address in the tag.
+        Plan::Plain => explained().inspect_err(|&errno| match errno {
+            REFUSED => report_answer(process, to, false),
+            IN_PROGRESS => _ = Tag::plain(to).write(socket),
+            _ => {}
         }),
         Plan::Held(..) if !blocking => Err(IN_PROGRESS),
         Plan::Held(..) if interrupted => give_up(process, socket, to, INTERRUPTED, native),
@@ -118,7 +119,8 @@ fn hold(process: &Process, socket: Socket, to: SocketAddr, blocking: bool) -> io
         process.note(remote, FallbackReason::UnsupportedSocket);
         Ok(without_relay(process))
     };
-    let Some(cookie) = socket.cookie().filter(|_| socket.can_be_carried()) else {
+    let can_be_held = socket.can_be_carried() && socket.lower_default_ttl();
+    let Some(cookie) = socket.cookie().filter(|_| can_be_held) else {
         return unsupported();
     };
     let source = socket.local().map(|local| local.ip().to_canonical());
@@ -215,6 +217,14 @@ fn report_answer(process: &Process, to: SocketAddr, open: bool) {
 
 /// The true error behind one that the kernel reports for `socket`.
 pub fn explain(socket: Socket, errno: Errno) -> Errno {
+    if errno == REFUSED
+        && let Some(tag @ Tag::Connection { remote, .. }) = Tag::read(socket)
+        && tag == Tag::plain(remote)
+        && let Some(process) = process::get()
+    {
+        Tag::erase(socket);
+        report_answer(process, remote, false);
+    }
     let may_be_held = || match Tag::read(socket) {
         Some(tag) => matches!(tag, Tag::Connection { .. }),
         None => socket.is_foreign(),

@@ -1,4 +1,4 @@
-//! `chroot`, after which a program cannot start a relay.
+//! `chroot` and `pivot_root`, after which a program cannot start a relay.
 
 use std::ffi::c_int;
 
@@ -10,7 +10,7 @@ use crate::relays;
 
 /// Has a relay stay for this program and its children, whatever user they become. `root` is
 /// the device and inode of the new root directory.
-pub fn chroot(root: (u64, u64), native: impl Fn() -> Result<c_int>) -> Result<c_int> {
+pub fn change_root(root: (u64, u64), native: impl Fn() -> Result<c_int>) -> Result<c_int> {
     let process = process::get().filter(|process| process.has_peers());
     let Some(process) = process.filter(|_| sys::file_id(c"/").ok() != Some(root)) else {
         return native();

@@ -7,7 +7,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use libc::{SOL_SOCKET, sockaddr, socklen_t};
 use socket2::SockAddr;
-use uno_control::{FallbackReason, Listen, Name, RELAYED_TTL, Reply, Request};
+use uno_control::{
+    FIRST_UNPRIVILEGED_PORT, FallbackReason, Listen, Name, RELAYED_TTL, Reply, Request, sys,
+};
 
 use crate::address::{self, canonical, like};
 use crate::process::{self, Process, sheltered};
@@ -25,7 +27,7 @@ pub fn listen(socket: Socket, native: impl Fn() -> Result<c_int>) -> Result<c_in
     let is_bound = socket
         .local()
         .is_some_and(|at| at.port() != 0 || choose_port(socket, at));
-    if is_bound {
+    if is_bound && !is_registered_by_former_user(socket) {
         register(process, socket);
     }
     let result = native()?;
@@ -33,6 +35,17 @@ pub fn listen(socket: Socket, native: impl Fn() -> Result<c_int>) -> Result<c_in
         register(process, socket);
     }
     Ok(result)
+}
+
+/// Whether the relay of the user that this process was still serves `socket`. It has the
+/// UDP port, so the relay of the present user could not take the listener over.
+fn is_registered_by_former_user(socket: Socket) -> bool {
+    let (Some(relay), token) = registration(socket) else {
+        return false;
+    };
+    let request = Request::Identify { token };
+    let ask = |_: &_| relays::ask_running(Some(relay), &request, |_, _| Some(())).ok()?;
+    relay.uid != sys::user() && sheltered(ask).flatten().is_some()
 }
 
 /// Registers the listeners that this process has inherited, as from systemd or a supervisor.
@@ -220,6 +233,10 @@ pub fn bind(socket: Socket, to: SocketAddr, native: impl Fn() -> Result<c_int>) 
     match (process::get(), to.port()) {
         (Some(process), 0) if process.has_peers() && choose_port(socket, to) => Ok(0),
         (Some(_), 1..) if socket.is_udp() => ports::bind_udp(socket, to, native),
+        // A server may give up root before it listens, and only root's relay gets such a port.
+        (Some(process), 1..FIRST_UNPRIVILEGED_PORT) if process.has_peers() => {
+            native().inspect(|_| register(process, socket))
+        }
         _ => native(),
     }
 }

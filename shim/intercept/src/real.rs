@@ -72,6 +72,7 @@ originals! {
     connect(fd: c_int, to: *const sockaddr, len: socklen_t) = SYS_connect;
     bind(fd: c_int, to: *const sockaddr, len: socklen_t) = SYS_bind;
     chroot(path: *const c_char) = SYS_chroot;
+    pivot_root(new: *const c_char, old: *const c_char) = SYS_pivot_root;
     _exit(status: c_int) = SYS_exit_group;
     listen(fd: c_int, backlog: c_int) = SYS_listen;
     accept(fd: c_int, peer: *mut sockaddr, len: *mut socklen_t) = SYS_accept;

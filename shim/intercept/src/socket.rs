@@ -69,17 +69,28 @@ impl Socket {
     /// False if the program has asked for a route or a check that the relay's
     /// datagrams would get around.
     pub fn can_be_carried(self) -> bool {
-        let hops = [
-            (IPPROTO_IP, libc::IP_TTL),
-            (IPPROTO_IPV6, libc::IPV6_UNICAST_HOPS),
-        ];
-        let passes_hold = |(level, name)| self.option(level, name) == Some(HOLD_MIN_TTL.into());
         self.is(libc::SOCK_STREAM, IPPROTO_TCP)
             && !self.has(SOL_SOCKET, libc::SO_MARK)
             && !self.has(SOL_SOCKET, libc::SO_BINDTOIFINDEX)
             && !self.has(IPPROTO_IP, libc::IP_MINTTL)
             && !self.has(IPPROTO_IPV6, libc::IPV6_MINHOPCOUNT)
-            && !hops.into_iter().any(passes_hold)
+    }
+
+    /// Lowers a TTL that would take the SYN past the hold address. False if that TTL is the
+    /// program's choice and not the host's default: it then talks to a neighbour (RFC 5082).
+    pub fn lower_default_ttl(self) -> bool {
+        const DEFAULT: c_int = -1;
+        let highest = c_int::from(HOLD_MIN_TTL);
+        let lower = |(level, name)| {
+            if self.option(level, name) != Some(highest) {
+                return true;
+            }
+            self.set(level, name, DEFAULT);
+            let is_default = self.option(level, name) == Some(highest);
+            self.set(level, name, highest - c_int::from(is_default));
+            is_default
+        };
+        lower((IPPROTO_IP, libc::IP_TTL)) && lower((IPPROTO_IPV6, libc::IPV6_UNICAST_HOPS))
     }
 
     /// Whether it is neither connected, connecting nor listening.

@@ -45,6 +45,11 @@ impl Tag {
         }
     }
 
+    /// For a socket that has fallen back, and whose peer is `remote` itself.
+    pub fn plain(remote: SocketAddr) -> Self {
+        Self::connection(remote, remote)
+    }
+
     pub fn read(socket: Socket) -> Option<Self> {
         let (inode, times) = socket.inode_and_times()?;
         Self::decode(inode, times)

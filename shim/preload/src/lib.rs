@@ -1,7 +1,7 @@
 //! `libuno_shim.so`: the libc hooks that hand inter-DC connections to `uno-relay`.
 //!
 //! The program keeps a real TCP socket, whose other end is the relay. Only calls
-//! that set up or name a connection are hooked, with `chroot` and the exit. The hooks
+//! that set up or name a connection are hooked, with a change of root and the exit. The hooks
 //! handle the program's pointers and `errno`, and [`uno_intercept`] makes every decision.
 //!
 //! A thread may be cancelled, or jump out of a signal handler, while it blocks in
@@ -31,8 +31,11 @@ static ON_LOAD: extern "C" fn() = {
         if process::get().is_some_and(|process| process.has_peers()) {
             listen::adopt_activated();
             exit::on_load();
-            // SAFETY: the handler ignores its argument, and `build.rs` keeps the library loaded.
-            unsafe { __cxa_atexit(on_exit, ptr::null_mut(), ptr::null_mut()) };
+            // SAFETY: the handlers ignore their argument, and `build.rs` keeps the library loaded.
+            unsafe {
+                __cxa_atexit(on_exit, ptr::null_mut(), ptr::null_mut());
+                __cxa_at_quick_exit(on_quick_exit, ptr::null_mut());
+            }
         }
         errno.set();
     }
@@ -45,6 +48,7 @@ unsafe extern "C" {
         argument: *mut c_void,
         library: *mut c_void,
     ) -> c_int;
+    fn __cxa_at_quick_exit(handler: extern "C" fn(*mut c_void), library: *mut c_void) -> c_int;
     fn fcloseall() -> c_int;
 }
 
@@ -52,6 +56,10 @@ unsafe extern "C" {
 extern "C" fn on_exit(_: *mut c_void) {
     // SAFETY: glibc flushes the streams as its `exit` is about to, and leaves them open.
     exit::before_exit(|| _ = unsafe { fcloseall() });
+}
+
+extern "C" fn on_quick_exit(_: *mut c_void) {
+    exit::before_exit(|| ());
 }
 
 /// See _exit(2).
@@ -82,13 +90,24 @@ pub extern "C" fn __asan_default_options() -> *const c_char {
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn chroot(path: *const c_char) -> c_int {
     // SAFETY: the program's own argument.
-    let native = || unsafe { real::chroot(path) };
+    change_root(path, || unsafe { real::chroot(path) })
+}
+
+/// # Safety
+/// As for pivot_root(2).
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn pivot_root(new: *const c_char, old: *const c_char) -> c_int {
+    // SAFETY: the program's own arguments.
+    change_root(new, || unsafe { real::pivot_root(new, old) })
+}
+
+fn change_root(path: *const c_char, native: impl Fn() -> real::Result<c_int> + Copy) -> c_int {
     // SAFETY: the kernel checks the path, and zero is a valid `stat`, which outlives the call.
     let root = || unsafe {
         let mut stat: libc::stat = std::mem::zeroed();
         (libc::stat(path, &mut stat) == 0).then_some((stat.st_dev, stat.st_ino))
     };
-    returning(|| root().map_or_else(native, |root| jail::chroot(root, native)))
+    returning(|| root().map_or_else(native, |root| jail::change_root(root, native)))
 }
 
 /// Returns as libc does. Success leaves `errno` as the program had it.

@@ -14,12 +14,12 @@ use socket2::Socket;
 use uno_control::HOLD_MIN_TTL;
 
 use crate::error::Context;
-use crate::host::{local_address, start_connect, tcp_socket};
+use crate::host::{bind_any_port, local_address, start_connect, tcp_socket};
 use crate::recent::Recent;
 use crate::syn_probe::SynProbe;
 use crate::sync::await_loopback;
 use crate::sys::netlink::TcpTable;
-use crate::sys::socket::set_ip_option;
+use crate::sys::socket::{set_ip_option, set_ttl};
 
 /// TCP has a whole range of source ports for each destination, and so has each hold address.
 /// This many are more than a relay's connections and their TIME-WAIT entries can fill.
@@ -103,7 +103,7 @@ impl Source {
 fn listen(source: IpAddr) -> io::Result<Socket> {
     let address = SocketAddr::new(source, 0);
     let socket = tcp_socket(address)?;
-    socket.bind(&address.into())?;
+    bind_any_port(&socket, source)?;
     // Set after `bind`, which would otherwise be free to share another listener's port.
     socket.set_reuse_port(true)?;
     let names = [libc::IP_MINTTL, libc::IPV6_MINHOPCOUNT];
@@ -116,6 +116,7 @@ fn listen(source: IpAddr) -> io::Result<Socket> {
 fn self_test(hold: SocketAddr, table: &mut TcpTable) -> io::Result<bool> {
     let socket = tcp_socket(hold)?;
     socket.set_linger(Some(Duration::ZERO))?;
+    set_ttl(&socket, hold, HOLD_MIN_TTL - 1)?;
     start_connect(&socket, hold)?;
     let held = Held {
         cookie: socket.cookie()?,

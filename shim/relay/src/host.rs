@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::ops::RangeFrom;
 use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
@@ -90,11 +91,32 @@ impl Host {
 /// Connecting a UDP socket picks a route and sends nothing.
 fn routed_socket(source: Option<IpAddr>, remote: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(remote), Type::DGRAM, None)?;
-    if let Some(source) = source {
-        socket.bind(&SocketAddr::new(source, 0).into())?;
-    }
+    bind_any_port(&socket, source.unwrap_or(unspecified(remote)))?;
     socket.connect(&remote.into())?;
     Ok(socket)
+}
+
+/// The wildcard address in the family of `address`.
+pub fn unspecified(address: SocketAddr) -> IpAddr {
+    match address {
+        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}
+
+/// Binds a socket to an ephemeral port, or to another high one if the range is used up.
+/// A program needs none of the relay's own ports under TCP, and must not fail for lack of them.
+pub fn bind_any_port(socket: &Socket, ip: IpAddr) -> io::Result<()> {
+    const ATTEMPTS: usize = 64;
+    const DYNAMIC_PORTS: RangeFrom<u16> = 49_152..;
+    let others = std::iter::repeat_with(|| fastrand::u16(DYNAMIC_PORTS)).take(ATTEMPTS);
+    for port in [0].into_iter().chain(others) {
+        match socket.bind(&SocketAddr::new(ip, port).into()) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
+            bound => return bound,
+        }
+    }
+    Err(io::Error::from_raw_os_error(libc::EADDRINUSE))
 }
 
 fn mtu_of(routed: &Socket, remote: SocketAddr) -> io::Result<u16> {

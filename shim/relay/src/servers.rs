@@ -1,7 +1,7 @@
 //! The relay's connections to the servers on this host.
 
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use socket2::Socket;
 use uno_control::RELAYED_TTL;
 
 use crate::error::Context;
-use crate::host::{local_address, start_connect, tcp_socket};
+use crate::host::{local_address, start_connect, tcp_socket, unspecified};
 use crate::local_ports::MAX_ATTEMPTS;
 use crate::shared::{LocalLeg, Shared};
 use crate::syn_probe::SynProbe;
@@ -116,11 +116,7 @@ fn cached(
 
 /// Connects to a server that `uno forward` exposes.
 pub fn connect_exposed(shared: &Shared, to: SocketAddr) -> io::Result<Socket> {
-    let any = match to {
-        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
-    };
-    connect_from(shared, any, to, |_, _, _| Ok(true))
+    connect_from(shared, unspecified(to), to, |_, _, _| Ok(true))
 }
 
 /// Tries source ports until one connects. `prepare` gets each bound socket, its address, and

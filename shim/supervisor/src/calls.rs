@@ -8,6 +8,7 @@ use std::ffi::{c_int, c_long};
 use std::io;
 
 use rustix::thread::CapabilitySet;
+use uno_control::FIRST_UNPRIVILEGED_PORT;
 use uno_intercept::process::Process;
 use uno_intercept::real::{Errno, Result};
 use uno_intercept::tag::{self, Tag};
@@ -17,9 +18,6 @@ use crate::interrupt::{self, Timeout};
 use crate::sys::seccomp::{Answer, Listener};
 use crate::sys::socket::Copied;
 use crate::thread::Thread;
-
-/// Only a thread with `CAP_NET_BIND_SERVICE` may bind a lower port, by default.
-const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
 
 /// Carries out `notification`'s call under the settings of `shim`.
 pub fn answer(shim: &Process, listener: &Listener, notification: &libc::seccomp_notif) -> Answer {

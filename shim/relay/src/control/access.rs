@@ -1,11 +1,8 @@
 //! Who may make which request.
 
-use uno_control::{Profile, Request};
+use uno_control::{FIRST_UNPRIVILEGED_PORT, Profile, Request};
 
 use super::relay::Relay;
-
-/// Only root may bind a port below this.
-const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
 
 /// A client of the control socket.
 pub struct Asker {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use socket2::Socket;
+use uno_control::FIRST_UNPRIVILEGED_PORT;
 use uno_proto::{Connection, Incoming, Listener, Reason};
 
 use super::context::{Context, Port, Service, Target};
@@ -22,10 +23,6 @@ use crate::profile;
 use crate::servers::{self, Servers};
 use crate::shared::LocalLeg;
 use crate::sync::lock;
-
-/// Some servers trust callers from below this port, which only root can bind. Any
-/// user can write such a port into a greeting, so that claim is not passed on.
-const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
 
 impl Worker {
     /// Starts or goes on listening at `address`. `socket` replaces the port's sockets.
@@ -242,6 +239,8 @@ fn accept(
         .greeting()
         .first_chunk()
         .map(|&port| u16::from_be_bytes(port));
+    // Some servers trust callers from a privileged port. Any user can write such a port
+    // into a greeting, so that claim is not passed on.
     if let Some(claimed @ FIRST_UNPRIVILEGED_PORT..) = claimed {
         remote.set_port(claimed);
     }

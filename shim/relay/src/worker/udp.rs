@@ -17,7 +17,7 @@ use uno_control::sys::set_option;
 use uno_proto::Ecn;
 
 use super::token::Source;
-use crate::host::{local_address, overlap};
+use crate::host::{bind_any_port, local_address, overlap};
 use crate::sys;
 
 /// A subflow that moves gets a port of its own, until there are this many. New connections
@@ -41,9 +41,8 @@ pub fn socket(address: SocketAddr) -> io::Result<Socket> {
 }
 
 fn ephemeral_socket(source: IpAddr) -> io::Result<Socket> {
-    let address = SocketAddr::new(source, 0);
-    let socket = socket(address)?;
-    socket.bind(&address.into())?;
+    let socket = socket(SocketAddr::new(source, 0))?;
+    bind_any_port(&socket, source)?;
     Ok(socket)
 }
 
