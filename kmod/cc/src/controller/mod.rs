@@ -2,12 +2,6 @@
 
 //! UnoCC: one window for flows inside and between datacenters.
 //!
-//! ```text
-//!  ACK --> path --> signal --> mode --> window and pacing rate
-//!                                |
-//!                          law, search
-//! ```
-//!
 //! [`path`] measures, [`signal`] turns the measurements into one congestion level, [`law`] is
 //! Algorithm 1 of the paper, [`search`] is the rule for growing faster than the law, and [`mode`]
 //! says which of them moves the window.

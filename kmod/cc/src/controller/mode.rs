@@ -114,11 +114,9 @@ impl Controller {
         let (window, acked) = (n(self.window), n(epoch.acked_bytes));
         // An epoch of a long flow is a few millionths of a step, so this keeps eight more bits.
         let portion = |amount: Num, span: Num| amount * 256 / span * acked.min(span) / 256;
+        let (step, flight) = (self.search.step(), n(ack.in_flight_bytes) - acked);
         let (gain, loss) = match self.mode() {
-            Mode::Searching => {
-                let flight = (n(ack.in_flight_bytes) - acked).max(acked);
-                (portion(window.times(self.search.step()), flight), ZERO)
-            }
+            Mode::Searching => (portion(window.times(step), flight.max(acked)), ZERO),
             Mode::Following => {
                 let (rise, fall) = self.signal.damping(config, acked.over(law.span).min(ONE));
                 let gain = portion(self.search.gain(config, &self.path, law, window), law.span);
@@ -129,7 +127,7 @@ impl Controller {
                 let spare = window - rule("messages", kept * ONE, ZERO);
                 (gain + back, (loss + more).min(spare))
             }
-            Mode::Competing => (portion(window.times(self.search.step()), law.span), ZERO),
+            Mode::Competing => (portion(window.times(step), law.span), ZERO),
             Mode::Pausing => return self.follow_delivery(config, epoch, ack),
             Mode::Draining => return,
         };
@@ -140,7 +138,10 @@ impl Controller {
             let sent = self.sent_window();
             let line = config.max_window(self.path.rtt_us()) * ONE;
             if sent + sent / 4 >= law.fair_window {
-                self.pause(config, self.tested_window(), ack);
+                // A burst finds what is free for a moment, and other flows' bursts find the same.
+                let is_shared = self.signal.is_marked() && self.burst_gain() > 1;
+                let most = line / if is_shared { rule("headroom", 4, 1) } else { 1 };
+                self.pause(config, self.tested_window().min(most), ack);
             } else if sent.max(self.flight_window() * ONE) >= line {
                 self.resume_at(config, line / ONE);
             }
@@ -239,10 +240,15 @@ impl Controller {
     fn end_pause(&mut self, config: &Config) {
         if self.signal.has_cut_lately() {
             // The first loss did not tell how much more was lost from the same window.
-            let delivered = ONE - self.path.round.loss();
+            // At the end of a message only losses may remain, and they count against the window.
+            let whole = self.window() * n(self.path.is_app_limited());
+            let delivered = ONE - self.path.round.loss(whole);
             self.cut(config, n(self.window).times(delivered));
-            let is_heavy = delivered < LIGHTEST_CUT && !self.path.is_app_limited();
-            if rule("second pause", is_heavy, false) {
+            if rule(
+                "second pause",
+                delivered < LIGHTEST_CUT && whole == ZERO,
+                false,
+            ) {
                 // This round's packets left too fast as well, so the flow ignores their loss too.
                 self.signal.forget_cut();
                 return;

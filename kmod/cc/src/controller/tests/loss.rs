@@ -28,6 +28,18 @@ fn loss_behind_a_queue_cuts_once_per_rtt() {
     assert_near(flow.window(), 0.7 * before, 0.01);
 }
 
+#[test]
+fn the_lost_tail_of_a_message_costs_no_more_than_its_bytes() {
+    let mut flow = queued();
+    flow.limit = Limit::Application;
+    flow.lose(1);
+    let before = flow.window();
+    flow.lose(5);
+    let now_us = flow.event().now_us;
+    flow.controller.on_idle_restart(&flow.config, now_us, 1_000);
+    assert_near(flow.window(), before - f64::from(5 * MSS), 0.001);
+}
+
 /// The share left after losing one packet in `period` for 100 RTTs, with no queue.
 fn share_after_losing(period: u32) -> f64 {
     let mut flow = Flow::steady(2_000, 0.9, 0.0);

@@ -173,6 +173,20 @@ pub(super) fn join_and_leave(figures: &mut Figures) {
     }
 }
 
+/// Long flows that arrive one by one, so that each searches beside the others.
+pub(super) fn arrivals(figures: &mut Figures) {
+    let gaps = [20, 30, 40, 50, 60, 70];
+    let drops = gaps.map(|gap| {
+        let flows = [0, 1, 2, 3].map(|index| Flow {
+            start: index * gap * MS,
+            ..sized(FAR, 50 * MIB)
+        });
+        run(network(10_000, PHANTOM), &flows, figures.seed).drops
+    });
+    let mean = drops.iter().sum::<f64>() / gaps.len() as f64;
+    figures.at_most("drops", mean * 100.0, 1.0);
+}
+
 pub(super) fn refill(figures: &mut Figures) {
     let port = network(5_000, PHANTOM);
     let flows = [
