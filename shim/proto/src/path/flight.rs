@@ -26,9 +26,16 @@ pub(crate) enum Cargo {
     Probe,
     /// A ping that tests a larger size.
     MtuProbe,
+    /// A ping that tests whether the path carries ECN-capable packets.
+    EcnProbe,
 }
 
 impl Cargo {
+    /// Whether a sound path may drop it, so that its loss says nothing about the path's health.
+    pub fn may_be_refused(self) -> bool {
+        matches!(self, Self::MtuProbe | Self::EcnProbe)
+    }
+
     pub fn is_eliciting(self) -> bool {
         !matches!(self, Self::Ack { eliciting: false })
     }

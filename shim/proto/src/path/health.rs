@@ -120,7 +120,7 @@ impl Health {
             (State::Validating { passed, failed, .. }, Cargo::Probe) => {
                 *if lost { failed } else { passed } += 1
             }
-            (_, Cargo::MtuProbe) => {}
+            (_, cargo) if cargo.may_be_refused() => {}
             (State::InUse, _) if outcome != Outcome::Unknown => {
                 self.history = self.history << 1 | u32::from(lost);
                 // A queue or a policer drops the end of a batch, and the path is not silent.

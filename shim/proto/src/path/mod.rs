@@ -4,6 +4,7 @@ pub(crate) mod arrivals;
 pub(crate) mod balance;
 pub(crate) mod congestion;
 pub(crate) mod delay;
+pub(crate) mod ecn;
 pub(crate) mod flight;
 mod health;
 pub(crate) mod mtu;

@@ -1,5 +1,6 @@
 //! Two endpoints over a virtual network, in virtual time.
 
+mod ecn;
 mod guards;
 mod long;
 mod network;

@@ -34,6 +34,9 @@ pub struct Conditions {
     pub is_policer: bool,
     /// Datagrams that find a longer queue are marked.
     pub mark_above_bytes: u64,
+    /// A middlebox drops every ECN-capable packet, or clears its ECN bits.
+    pub drops_ect: bool,
+    pub clears_ect: bool,
     pub mtu: u16,
     pub loss: f64,
     /// The chance that a burst of losses starts, by its length.
@@ -55,6 +58,8 @@ impl Conditions {
             queue_bytes: 1 << 20,
             is_policer: false,
             mark_above_bytes: u64::MAX,
+            drops_ect: false,
+            clears_ect: false,
             mtu: 1500,
             loss: 0.0,
             bursts: Vec::new(),
@@ -82,13 +87,18 @@ pub struct Datagram {
     order: u64,
     /// The caller's port, whichever way it travels.
     pub port: u16,
+    is_ect: bool,
     is_marked: bool,
     pub bytes: Vec<u8>,
 }
 
 impl Datagram {
     pub fn ecn(&self) -> Ecn {
-        if self.is_marked { Ecn::Ce } else { Ecn::Ect }
+        match (self.is_ect, self.is_marked) {
+            (false, _) => Ecn::NotEct,
+            (true, false) => Ecn::Ect,
+            (true, true) => Ecn::Ce,
+        }
     }
 }
 
@@ -162,12 +172,13 @@ impl Network {
     }
 
     /// `size` includes the IP and UDP headers.
-    pub fn send(&mut self, now: u64, port: u16, bytes: &[u8], size: usize) {
+    pub fn send(&mut self, now: u64, port: u16, bytes: &[u8], size: usize, is_ect: bool) {
         let index = self.link_of(port);
         let link = self.conditions.links[index];
         self.offered += 1;
         self.load[index] += 1;
-        if size > link.mtu.unwrap_or(self.conditions.mtu).into() {
+        let is_too_big = size > link.mtu.unwrap_or(self.conditions.mtu).into();
+        if is_too_big || (is_ect && self.conditions.drops_ect) {
             return;
         }
         let queued =
@@ -216,6 +227,7 @@ impl Network {
                 arrival,
                 order: self.offered,
                 port,
+                is_ect: is_ect && !self.conditions.clears_ect,
                 is_marked,
                 bytes,
             }));

@@ -284,6 +284,7 @@ impl Pair {
                         datagram.port,
                         reply,
                         reply.len() + header_len,
+                        false,
                     ),
                     Incoming::Connection(connection) => {
                         (end.connection, end.connected_at) = (Some(connection), Some(self.now))
@@ -342,7 +343,13 @@ impl Pair {
                 continue;
             }
             for datagram in self.buf[..transmit.len].chunks(transmit.segment_len) {
-                self.networks[side].send(self.now, port, datagram, datagram.len() + header_len);
+                self.networks[side].send(
+                    self.now,
+                    port,
+                    datagram,
+                    datagram.len() + header_len,
+                    transmit.ect,
+                );
             }
         }
         assert!(

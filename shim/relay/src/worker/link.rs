@@ -207,7 +207,7 @@ impl Link {
             segment_size: Some(transmit.segment_len),
             src_ip: is_wildcard.then_some(self.local.ip()),
         };
-        if cx.sockets.send(key, &datagrams) {
+        if cx.sockets.send(key, &datagrams, self.call.is_some()) {
             return true;
         }
         cx.sockets.wait_for_room(key, task, &cx.registry);

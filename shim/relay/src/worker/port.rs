@@ -203,16 +203,14 @@ impl Worker {
             Incoming::Nothing => {}
             Incoming::Reply(contents) => {
                 if let Some(&key) = port.sockets.first() {
-                    cx.sockets.send(
-                        key,
-                        &quinn_udp::Transmit {
-                            destination: envelope.from,
-                            ecn: None,
-                            contents,
-                            segment_size: None,
-                            src_ip: Some(called.ip()),
-                        },
-                    );
+                    let reply = quinn_udp::Transmit {
+                        destination: envelope.from,
+                        ecn: None,
+                        contents,
+                        segment_size: None,
+                        src_ip: Some(called.ip()),
+                    };
+                    cx.sockets.send(key, &reply, false);
                 }
             }
             Incoming::Connection(connection) => {

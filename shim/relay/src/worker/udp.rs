@@ -115,11 +115,10 @@ impl Udp {
         Ok(())
     }
 
-    fn send(&mut self, transmit: &Transmit<'_>) -> io::Result<()> {
+    fn send(&mut self, transmit: &Transmit<'_>, is_hello: bool) -> io::Result<()> {
         let segment_len = transmit.segment_size.unwrap_or(usize::MAX);
         let is_segmented = transmit.contents.len() > segment_len;
-        // Of what a caller sends, only hellos are not ECN-capable.
-        if self.fragments_hellos && transmit.ecn.is_none() && self.address.is_ipv4() {
+        if is_hello && self.fragments_hellos && self.address.is_ipv4() {
             let set = |udp: &Self, mode| {
                 set_option(&udp.socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, mode)
             };
@@ -186,8 +185,8 @@ impl Sockets {
     }
 
     /// False if there is no room. Any other failure is a loss like one on the wire.
-    pub fn send(&mut self, key: usize, transmit: &Transmit<'_>) -> bool {
-        let Err(error) = self.all[key].send(transmit) else {
+    pub fn send(&mut self, key: usize, transmit: &Transmit<'_>, is_hello: bool) -> bool {
+        let Err(error) = self.all[key].send(transmit, is_hello) else {
             return true;
         };
         // A segmented send that exceeds the device's MTU gives either.

@@ -111,8 +111,11 @@ impl Session {
         let report = |sent: Sent, outcome| {
             let arrived = outcome == Outcome::Arrived;
             let is_lost = matches!(outcome, Outcome::Skipped | Outcome::Vanished);
-            if is_lost && !matches!(sent.cargo, Cargo::MtuProbe) {
+            if is_lost && !sent.cargo.may_be_refused() {
                 self.subflows.count_loss(subflow);
+            }
+            if arrived {
+                self.ecn.on_delivered(now);
             }
             self.balancer.on_outcome(subflow, &sent, outcome);
             match sent.cargo {
@@ -138,6 +141,7 @@ impl Session {
                 }
                 Cargo::Ack { eliciting: true } if !arrived => self.acking.on_announcement_lost(),
                 Cargo::MtuProbe => self.mtu.on_probe(now, sent.size, arrived),
+                Cargo::EcnProbe => self.ecn.on_probe(now, arrived),
                 Cargo::Ack { .. } | Cargo::Ping | Cargo::Probe => {}
             }
         };
@@ -163,7 +167,8 @@ impl Session {
         }
         let queued_rtt = self.rtt.base() + self.rtt.margin();
         let (suspects, is_bulk) = (self.balancer.suspects(), self.congestion.is_bulk(now));
-        let feedback = self.signal.finish(suspects, is_bulk, queued_rtt);
+        let mut feedback = self.signal.finish(suspects, is_bulk, queued_rtt);
+        feedback.ecn_seen &= self.ecn.is_capable();
         self.congestion.set_mtu(self.mtu.current);
         self.congestion.on_ack(now, &feedback);
         self.size_backlog(sender);

@@ -17,8 +17,8 @@ use crate::{
     Config, ConnectionId, Error, Micros, Reason, Route, Stats,
     handshake::{Agreement, Terms},
     path::{
-        Mask, balance::Balancer, congestion::Congestion, mtu::Mtu, recovery::Recovery, rtt::Rtt,
-        signal::Signal, take_lowest, warm::WarmStart,
+        Mask, balance::Balancer, congestion::Congestion, ecn::EcnValidation, mtu::Mtu,
+        recovery::Recovery, rtt::Rtt, signal::Signal, take_lowest, warm::WarmStart,
     },
     stream::{
         codec::Block,
@@ -59,6 +59,7 @@ pub(super) struct Session {
     congestion: Congestion,
     warm_start: WarmStart,
     mtu: Mtu,
+    ecn: EcnValidation,
     rtt: Rtt,
     liveness: Liveness,
     timers: Timers,
@@ -95,6 +96,7 @@ impl Session {
             congestion: Congestion::new(config.cc, route),
             warm_start: WarmStart::new(config.paths.peer(remote.ip(), started)),
             mtu: Mtu::new(Terms::new(config, route).mtu.min(peer.mtu)),
+            ecn: EcnValidation::default(),
             rtt: Rtt::new(0),
             liveness: Liveness::new(config, is_caller),
             timers: Timers::default(),
@@ -208,7 +210,12 @@ impl Session {
                 self.receiver.on_parity(block, index, bytes)
             }
             Frame::Ack(ack) => self.on_ack(now, (arrival.time, opened.label), &ack, sender),
-            Frame::Ping => Ok(()),
+            Frame::Ping => {
+                if arrival.ecn == Ecn::NotEct {
+                    self.ecn.on_not_ect_ping(now);
+                }
+                Ok(())
+            }
             Frame::Close(reason) => return Some(Heard::Close(reason)),
         };
         self.acking.on_datagram(urgent);
@@ -301,6 +308,7 @@ impl Session {
         let in_a_row = self.recovery.on_timeout();
         let timeout = self.recovery.backed_off_timeout(&self.rtt);
         self.timers.set(Timer::Probe, now + timeout);
+        self.ecn.on_timeout(in_a_row);
         self.ping_all();
         if in_a_row == 1 {
             sender.resend_oldest(self.shard_len());

@@ -51,7 +51,7 @@ impl Session {
                 to: self.subflows.destination(subflow),
                 len: 0,
                 segment_len: 0,
-                ect: true,
+                ect: self.ecn.is_capable(),
             },
         }
     }
@@ -193,13 +193,25 @@ impl Session {
             let batch = self.batch(now, buf, probes.subflow);
             return Some(self.pings(batch, probes.count, len, Cargo::Probe));
         }
+        if self.ecn.poll_probe(now) {
+            let mut batch = self.batch_for_probe(now, buf);
+            batch.transmit.ect = true;
+            return Some(self.pings(batch, 1, 1, Cargo::EcnProbe));
+        }
         let size =
             (sender.written() > self.shard_len() as u64).then(|| self.mtu.poll_probe(now))??;
+        let (batch, len) = (
+            self.batch_for_probe(now, buf),
+            self.subflows.frame_room(size),
+        );
+        Some(self.pings(batch, 1, len, Cargo::MtuProbe))
+    }
+
+    /// A plain ping follows the probe on its subflow, and brings the ACK that shows a lost probe.
+    fn batch_for_probe<'a>(&mut self, now: Micros, buf: &'a mut [u8]) -> Batch<'a> {
         let subflow = self.balancer.next_for_control();
-        // This ping brings the ACK that tells of the probe's loss.
         self.pings_due |= 1 << subflow;
-        let len = self.subflows.frame_room(size);
-        Some(self.pings(self.batch(now, buf, subflow), 1, len, Cargo::MtuProbe))
+        self.batch(now, buf, subflow)
     }
 
     /// Starts a new or long idle connection from what is known about its peer.
