@@ -16,9 +16,9 @@ const HELLO_COPIES: u8 = 3;
 /// Longer than most round trips between datacenters. It doubles with each attempt.
 const FIRST_RETRY_US: Micros = 100_000;
 const LONGEST_RETRY_US: Micros = 1_000_000;
-/// X25519's.
+/// The length of an X25519 public key.
 const PUBLIC_KEY_LEN: usize = 32;
-/// In the byte of options.
+/// The bit that offers AEGIS, in the byte of options.
 const OFFERS_AEGIS: u8 = 1;
 
 pub(crate) fn random<const N: usize>() -> [u8; N] {

@@ -11,7 +11,7 @@ pub(crate) const OVERHEAD: usize = Header::LEN + TAG_LEN;
 /// Each subflow changes key after 2^18 datagrams, so that 32 of them keep within
 /// the 2^23 for which AES-GCM's bounds are comfortable.
 const EPOCH_SHIFT: u32 = 18;
-/// Subflows cross into an epoch at different times; a miss costs two microseconds.
+/// Several epochs' keys are cached, as subflows change key at different times. Deriving one takes 2 µs.
 const CACHED_EPOCHS: usize = 4;
 
 /// What a connection's datagrams are sealed with.

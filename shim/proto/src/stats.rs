@@ -15,7 +15,7 @@ pub struct Stats {
     pub datagrams_sent: u64,
     /// Sealed datagrams accepted.
     pub datagrams_received: u64,
-    /// Datagrams sent that did not arrive, repaired or not. MTU probes do not count.
+    /// Datagrams sent that did not arrive, repaired or not. MTU and ECN probes do not count.
     pub datagrams_lost: u64,
     /// Datagrams dropped as altered, replayed, malformed or too much to hold.
     pub datagrams_rejected: u64,
@@ -47,13 +47,13 @@ pub struct Stats {
     pub buffered_bytes: u64,
     /// The smoothed round-trip time.
     pub rtt_us: u32,
-    /// The least round-trip time of late.
+    /// The least round-trip time of the last 10 to 20 s.
     pub base_rtt_us: u32,
     /// The path MTU found so far.
     pub mtu: u16,
     /// What the two ends agreed to seal with.
     pub cipher: crate::Cipher,
-    /// The congestion controller's own account.
+    /// The congestion controller's state.
     pub controller: uno_cc::diag::Report,
     /// The subflows, by number.
     pub subflows: Vec<SubflowStats>,

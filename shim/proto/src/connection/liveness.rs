@@ -44,8 +44,8 @@ impl Liveness {
     /// An authentic datagram has arrived.
     pub fn on_heard(&mut self, now: Micros, timers: &mut Timers) {
         self.last_heard = now;
-        // The caller pings whatever it hears: light traffic uses too few of the subflows to
-        // keep a stateful firewall from forgetting the others.
+        // Traffic does not restart the caller's timer. Light traffic uses only some of the subflows,
+        // and a stateful firewall would forget the others.
         if !self.is_caller || !timers.is_running(Timer::KeepAlive) {
             self.restart_keep_alive(now, timers);
         }

@@ -15,16 +15,18 @@ use crate::{Balance, MAX_SUBFLOWS, Micros, wire};
 /// Losses in 16 datagrams, beyond twice the typical subflow's, that start a path
 /// validation. A link that loses half shows as many 96% of the time.
 const SUSPECT_LOSSES: u32 = 5;
-/// One slow round can be a queue that all paths shared for a moment.
+/// The successive rounds of extra delay that start a path validation. A single slow round may come
+/// from a queue that all paths shared for a moment.
 const SUSPECT_SLOW_ROUNDS: u8 = 2;
-/// Timeouts in a row that move a subflow. Fewer are more likely a busy peer.
+/// Probe timeouts in a row that move a subflow. Fewer of them more likely mean that the peer is busy.
 const TIMEOUTS_TO_MOVE: u32 = 3;
 /// The subflows in use that are pinged beside a validation, to compare delays with.
 const REFERENCE_SUBFLOWS: usize = 3;
-/// Probes are outside the window, and congestion sets off validations. So each validation
-/// takes the credit of this many shards or rounds, which keeps probes to a tenth of the datagrams.
+/// Probes do not count against the window, and congestion starts validations, so they need a limit.
+/// Each shard and each round earns one credit, and a validation costs this many. Probes then stay
+/// below a tenth of the datagrams.
 const VALIDATION_COST: u32 = 10 * PROBES as u32;
-/// Enough saved for the subflows of the busiest link to be validated, moved and validated again.
+/// This much credit lets the subflows of the busiest link be validated, moved and validated again.
 const MAX_CREDIT: u32 = 8 * VALIDATION_COST;
 /// Less delay than this is no queue, however short the batches are.
 const LEAST_QUEUE_US: Micros = 200;
@@ -50,7 +52,7 @@ pub(crate) struct Balancer {
     /// Shards and rounds that validations have not used up.
     credit: u32,
     /// When another overloaded subflow may leave.
-    next_eviction: Micros,
+    next_overload_move: Micros,
     /// The typical one-way delay of the last round.
     usual_delay: Option<u32>,
     /// Bytes acknowledged and marked in this round, and successive congested rounds.
@@ -86,7 +88,7 @@ impl Balancer {
             rng: fastrand::Rng::with_seed(seed),
             round_started: 0,
             credit: MAX_CREDIT,
-            next_eviction: 0,
+            next_overload_move: 0,
             usual_delay: None,
             marks: (0, 0, 0),
         }
@@ -184,7 +186,7 @@ impl Balancer {
         self.credit = MAX_CREDIT.min(self.credit + 1);
     }
 
-    /// Whether a datagram sent at `time` met a queue on this subflow that another was spared.
+    /// Whether a datagram sent at `time` met a much longer queue on this subflow than on another.
     /// Up to `batch_time` of delay is no queue, as the end of a batch waits behind its start.
     pub fn is_overloaded(
         &self,
@@ -199,18 +201,18 @@ impl Balancer {
         queueing(&self.health[subflow]).is_some_and(|own| own > 2 * least + noise)
     }
 
-    /// An overloaded subflow has lost a shard. One such moves in each round trip, as in the paper:
-    /// all at once would only overload other links.
+    /// An overloaded subflow has lost a shard. At most one subflow moves for this reason in each round
+    /// trip, as in the paper, because moving them all at once would only overload other links.
     pub fn on_overflow(&mut self, now: Micros, subflow: usize, rtt: &Rtt) {
         let can_leave = self.health[subflow].state == State::InUse && self.used().count() > 1;
-        if self.mode == Balance::Uno && now >= self.next_eviction && can_leave {
+        if self.mode == Balance::Uno && now >= self.next_overload_move && can_leave {
             self.health[subflow].state = State::Draining;
-            self.next_eviction = now + rtt.smoothed();
+            self.next_overload_move = now + rtt.smoothed();
         }
     }
 
-    /// Lets those that are leaving move, once they have no shard under way. An earlier move would
-    /// delay loss detection for those shards, as the new path may overtake them.
+    /// Fails each draining subflow that has no shard in flight, so that it moves. An earlier move
+    /// would delay loss detection for those shards, as the new path may overtake them.
     pub fn fail_drained(&mut self, is_drained: impl Fn(usize) -> bool) {
         for (subflow, health) in self.health.iter_mut().enumerate() {
             if health.state == State::Draining && is_drained(subflow) {
@@ -244,7 +246,8 @@ impl Balancer {
     }
 
     fn median_delay(&self) -> Option<u32> {
-        // A round that begins amid a message has heard only from the slow subflows so far.
+        // If the round began in the middle of a message, only the slow subflows have a sample in it.
+        // The others then count with their delay of the round before.
         let delays =
             || (self.used()).filter_map(|health| health.least_delay.or(health.earlier_delay));
         let origin = delays().next()?;
@@ -323,7 +326,7 @@ impl Balancer {
         self.health[subflow].state = State::Failed;
     }
 
-    /// With no ACK at all there is no evidence, so the subflows move in turn.
+    /// Without any ACK the sender cannot tell which path has failed, so it moves the subflows in turn.
     pub fn on_timeout(&mut self, in_a_row: u32) {
         match self.mode {
             Balance::Uno if in_a_row >= TIMEOUTS_TO_MOVE => self.fail_next(),
@@ -345,7 +348,7 @@ impl Balancer {
                 else {
                     return None;
                 };
-                // Where no port helps, validations become rare: up to 256 round trips apart.
+                // A subflow that fails on every new port backs off, to at most 256 round trips.
                 let rest = rtt.base().max(JITTER_US)
                     * ((1 << health.failures.saturating_sub(2).min(8)) - 1);
                 if now < health.since + rest {

@@ -11,9 +11,10 @@ use uno_cc::{
 use super::{pacer::Pacer, rtt::JITTER_US, signal::Feedback, warm::Start};
 use crate::{MAX_TRANSMIT_LEN, Micros, Route, config::MIN_MTU};
 
-/// A column is what the pacing rate sends in this time: a full 64 kB from 5 Gb/s on.
+/// A column (see [`crate::stream::stripe`]) holds what the pacer sends in this time. From 5 Gb/s on,
+/// that is a full batch of 64 kB.
 const COLUMN_US: Micros = 100;
-/// The same for a run, which is as long as one of TCP's offloaded segments.
+/// A run holds what the pacer sends in this time, as one of TCP's offloaded segments does.
 const RUN_US: Micros = 1000;
 /// A stripe is sent whole once begun, so it may be only this fraction of the window.
 const STRIPES_PER_WINDOW: u64 = 4;
@@ -21,8 +22,8 @@ const STRIPES_PER_WINDOW: u64 = 4;
 /// one ACK covers, so fewer ACKs would overflow shallow buffers. The most is two full batches.
 const ACK_INTERVAL_US: Micros = 250;
 const ACK_INTERVAL_BYTES: (u64, u64) = (16 << 10, 128 << 10);
-/// The controller sees a shorter path as one of this RTT, with the flight that it would have.
-/// Below it delay is the hosts' own, and a window to match would be too small for batches.
+/// RTT samples are raised to this for the controller, and the bytes in flight are scaled to match.
+/// A shorter RTT is mostly the hosts' own jitter, and its window would be too small for batches.
 const LEAST_RTT_US: Micros = JITTER_US;
 /// The first window, where the line rate is only that of the host's device. The path beyond it may
 /// be a hundred times slower, and this much fits most buffers.
@@ -208,7 +209,8 @@ impl Congestion {
         (MAX_TRANSMIT_LEN as u64 * 1_000_000 / self.pacing_rate()).min(RUN_US)
     }
 
-    /// A pacer is no finer than its timer, and small batches would make a busy host later still.
+    /// The datagrams that the pacer sends in `time`. A host whose timers are late gets longer batches:
+    /// it cannot pace more finely anyway, and more system calls would add to its load.
     fn batch_len(&self, time: Micros, batches_per_stripe: u64, host_noise: Micros) -> usize {
         let by_rate = (self.pacing_rate()).saturating_mul(time.max(host_noise / 2)) / 1_000_000;
         let by_window = self.window() / STRIPES_PER_WINDOW / batches_per_stripe;

@@ -10,7 +10,7 @@ use crate::{Micros, wire::distance};
 
 /// Base delays are measured afresh in each such period, to follow routes and the clocks' drift.
 const PERIOD_US: Micros = 10_000_000;
-/// A sample speaks for its subflow's queue for this long, in which the clocks hardly drift.
+/// A subflow's latest queueing delay is used for this long, in which the clocks hardly drift.
 const FRESH_US: Micros = 100_000;
 
 #[derive(Clone, Copy, Default)]

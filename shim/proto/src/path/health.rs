@@ -33,7 +33,7 @@ pub(super) enum State {
         passed: u8,
         failed: u8,
     },
-    /// Its path is overloaded. It takes no more, and fails when its shards are accounted for.
+    /// The path is overloaded. The subflow gets no new shards, and fails once none is in flight.
     Draining,
     Failed,
 }
@@ -52,9 +52,9 @@ pub(super) struct Health {
     last_delivered: Option<Micros>,
     /// The least one-way delay of this round or validation, offset by the clocks' difference.
     pub least_delay: Option<u32>,
-    /// That of the round before.
+    /// The least one-way delay of the previous round.
     pub earlier_delay: Option<u32>,
-    /// How far the latest delay was above those two, and when its datagram was sent.
+    /// The queueing delay of the latest sample, above those two minima, and when its datagram was sent.
     queueing: (Micros, Micros),
     /// Successive rounds in which it was slower than the others.
     pub slow_rounds: u8,
@@ -170,7 +170,8 @@ impl Health {
         self.history.count_ones() >= FAULTY_LOSSES
     }
 
-    /// One loss at the end of a message is chance, unless nothing ever got through.
+    /// Whether nothing arrives on the path any more. That takes two losses in a row, since one may be
+    /// random, or a single loss if the path has never delivered anything.
     pub fn is_silent(&self) -> bool {
         self.vanished > u8::from(self.has_delivered)
     }

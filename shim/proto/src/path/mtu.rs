@@ -25,8 +25,8 @@ pub(crate) struct Mtu {
     pub current: u16,
     /// What both ends' routes allow.
     ceiling: u16,
-    /// The largest size not known to fail, and when that was learnt.
-    hope: (u16, Micros),
+    /// The upper end of the search: the largest size not known to fail, and when that was learnt.
+    upper: (u16, Micros),
     probe: Option<Probe>,
     /// Large datagrams lost since one last arrived, and when the first was sent.
     losses: (u32, Micros),
@@ -37,7 +37,7 @@ impl Mtu {
         Self {
             current: MIN_MTU,
             ceiling,
-            hope: (ceiling, 0),
+            upper: (ceiling, 0),
             probe: None,
             losses: (0, 0),
         }
@@ -45,16 +45,16 @@ impl Mtu {
 
     /// Starts from the size that another connection has found for the same peer.
     pub fn assume(&mut self, size: u16) {
-        self.current = self.current.max(size.min(self.hope.0));
+        self.current = self.current.max(size.min(self.upper.0));
     }
 
     /// The size of a probe to send now.
     pub fn poll_probe(&mut self, now: Micros) -> Option<u16> {
         if self.probe.is_none() {
-            if now >= self.hope.1 + RETRY_US {
-                self.hope = (self.ceiling, now);
+            if now >= self.upper.1 + RETRY_US {
+                self.upper = (self.ceiling, now);
             }
-            let (low, high) = (self.current, self.hope.0);
+            let (low, high) = (self.current, self.upper.0);
             let size = match COMMON.into_iter().find(|&size| low < size && size <= high) {
                 _ if high == self.ceiling && low < high => high,
                 Some(common) => common,
@@ -76,7 +76,7 @@ impl Mtu {
     pub fn on_reported(&mut self, now: Micros, size: u16) {
         let size = size.max(LEAST_REPORTED_MTU);
         if size < self.current {
-            (self.current, self.hope) = (size, (size, now));
+            (self.current, self.upper) = (size, (size, now));
             (self.probe, self.losses) = (None, (0, 0));
         }
     }
@@ -89,7 +89,7 @@ impl Mtu {
         if arrived {
             (self.current, self.probe, self.losses) = (size, None, (0, 0));
         } else if probe.lost == COPIES {
-            (self.hope, self.probe) = ((size - 1, now), None);
+            (self.upper, self.probe) = ((size - 1, now), None);
         }
     }
 

@@ -59,8 +59,8 @@ impl Rtt {
         };
     }
 
-    /// Delay that may be the hosts' and not the path's. A busy host is as late with datagrams
-    /// as with timers, and the peer is taken to be no better.
+    /// The delay that the two hosts may add. A busy host sends datagrams as late as it serves timers,
+    /// so this is the worst lateness of this host's timers, doubled to allow for the peer.
     pub fn host_noise(&self) -> Micros {
         2 * self.lateness.0.max(self.lateness.1)
     }
@@ -81,7 +81,7 @@ impl Rtt {
             .max(self.host_noise().min(self.smoothed))
     }
 
-    /// Extra delay that is more than noise: a quarter of the one-way delay.
+    /// The least extra delay that counts as a slower path or a queue: a quarter of the one-way delay.
     pub fn margin(&self) -> Micros {
         (self.base() / 8).max(JITTER_US).max(self.host_noise())
     }
@@ -91,12 +91,13 @@ impl Rtt {
         self.margin().min(self.block_timer())
     }
 
-    /// After this much silence, an ACK proves that what is missing is later than the block timer.
+    /// The receiver sends another ACK after this much silence. Whatever that ACK still shows as
+    /// missing is overdue by more than the block timer, so the sender can declare it lost.
     pub fn follow_up(&self) -> Micros {
         self.block_timer() * 3 / 2
     }
 
-    /// How long an ACK may wait to cover more. The floor spares a fast exchange most ACKs.
+    /// The delayed-ACK timer. Its floor lets one ACK cover several requests on a very short path.
     pub fn ack_delay(&self) -> Micros {
         (self.base() / 32).clamp(250, 1000)
     }

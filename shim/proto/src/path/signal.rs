@@ -63,7 +63,7 @@ pub(crate) struct Signal {
     held_back: Vec<u64>,
     /// The peer's count of marked shards.
     marks: u32,
-    /// Bytes lost, and bytes lost or acknowledged, of late.
+    /// Bytes lost, and bytes lost or acknowledged, over the last [`LOSS_RATE_BYTES`] or more.
     recent: (u64, u64),
     /// What has been gathered from the current ACK.
     pending: Feedback,
@@ -155,7 +155,7 @@ impl Signal {
     /// one subflow look lossy. But it does not drop everything on one subflow while others deliver.
     pub fn finish(&mut self, suspects: Suspects, is_bulk: bool, queued_rtt: Micros) -> Feedback {
         let mut feedback = std::mem::take(&mut self.pending);
-        let excused = if 2 * suspects.lossy.count_ones() as usize > self.held_back.len() {
+        let withheld = if 2 * suspects.lossy.count_ones() as usize > self.held_back.len() {
             0
         } else if is_bulk || feedback.rtt > Some(queued_rtt) {
             suspects.lossy & suspects.silent
@@ -163,7 +163,7 @@ impl Signal {
             suspects.lossy
         };
         for (subflow, bytes) in self.held_back.iter_mut().enumerate() {
-            if excused >> subflow & 1 == 0 {
+            if withheld >> subflow & 1 == 0 {
                 feedback.lost_bytes += std::mem::take(bytes);
             }
         }
@@ -181,7 +181,7 @@ impl Signal {
         self.recent = ((loss_rate * bytes as f64) as u64, bytes);
     }
 
-    /// The share of bytes that working paths have lost of late.
+    /// The share of recent bytes that were lost, leaving out the losses of faulty paths.
     pub fn loss_rate(&self) -> f64 {
         self.recent.0 as f64 / self.recent.1.max(1) as f64
     }

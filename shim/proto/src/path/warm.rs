@@ -90,7 +90,7 @@ impl WarmStart {
         let (start, room_for) = match known {
             None if self.has_been_acked => return None,
             None => (cold, 1),
-            // That rate was a small share of the path, and the other senders have left.
+            // The measured rate was one sender's small share, and other senders have left since.
             Some((_, known))
                 if known.senders > self.peer.senders()
                     && known.bytes_per_second < self.cold_rate =>

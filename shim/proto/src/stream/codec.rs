@@ -7,7 +7,7 @@ use reed_solomon_erasure::{Field, ReedSolomon, galois_8};
 use crate::config::{MAX_DATA_SHARDS, MAX_PARITY_SHARDS};
 
 /// The codec's own GF(2^8), except that it checks the CPU first: the codec's
-/// SIMD routines are compiled for Haswell and called without a look.
+/// SIMD routines are compiled for Haswell and called without such a check.
 struct CheckedField;
 
 fn has_simd() -> bool {

@@ -34,7 +34,7 @@ pub(crate) struct Receiver {
     pages: Pages,
     arrived: Ranges,
     repairer: Repairer,
-    /// Bytes before this have been given up; it trails `read`, as repairs need them.
+    /// Bytes before this offset have been freed. It trails `read`, as a repair needs a whole block.
     kept: u64,
     read: u64,
     /// The end of the last shard or block heard of.
@@ -143,8 +143,8 @@ impl Receiver {
         consistent.then_some(()).ok_or(Rejection::Invalid)
     }
 
-    /// Puts parity to use. This waits until a batch of datagrams is in,
-    /// because a shard that is a moment late is cheaper than a repair.
+    /// Rebuilds missing shards from parity. It is called after a whole batch of datagrams, and not
+    /// after each, so that no CPU time goes into a shard that is only a moment late.
     pub fn repair(&mut self) {
         while self.repairer.has_news() {
             self.repairer.run(&mut self.pages, &mut self.arrived);
@@ -202,7 +202,7 @@ impl Receiver {
         affordable.clamp(self.read + FLOOR_BYTES, self.read + self.window)
     }
 
-    /// Whether the peer is running out of credit that could be given.
+    /// Whether to send a window update: the peer is near its limit, and the limit can rise by much.
     pub fn owes_credit(&self) -> bool {
         let limit = self.limit();
         let window = limit - self.read;

@@ -326,7 +326,7 @@ impl Sender {
         id
     }
 
-    /// Takes in the peer's account of the stream, or says that it cannot be true.
+    /// Takes in an ACK's stream offsets. Returns `false` if they cover what was never sent.
     pub fn on_status(&mut self, received: u64, limit: u64, finish_seen: bool) -> bool {
         if received > self.next || (finish_seen && !self.finished) {
             return false;

@@ -19,7 +19,7 @@ const MAX_RUN: u64 = (1 << 21) - 1;
 /// The fields of an ACK that concern the whole connection.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Status {
-    /// Counts ACKs, so that an overtaken one can be told.
+    /// Counts ACKs, so that one that was overtaken can be ignored.
     pub number: u32,
     /// The clock of the ACK's sender.
     pub time_us: u32,

@@ -160,7 +160,7 @@ impl Session {
         let failed = self.balancer.failed();
         let silent = self.balancer.suspects().silent & self.balancer.in_use();
         (self.balancer).review(now, &self.rtt, acked_bytes, marked_bytes);
-        // To wait for the fate of what a dead path still holds would cost another round trip.
+        // Shards in flight on a silent subflow count as lost now. Waiting would cost a round trip.
         let mut abandoned = silent & !self.balancer.in_use();
         while let Some(subflow) = take_lowest(&mut abandoned) {
             (self.recovery.shards_in_flight(subflow)).for_each(|shard| sender.on_lost(shard));

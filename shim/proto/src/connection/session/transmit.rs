@@ -170,7 +170,7 @@ impl Session {
         Some(self.pings(self.batch(now, buf, subflow), 1, 1, Cargo::Ping))
     }
 
-    /// Paths are probed only while the stream is in use, and their MTU only once it matters.
+    /// Probes are sent only while the stream is in use, and MTU probes only once it exceeds one shard.
     fn send_probes(
         &mut self,
         now: Micros,
@@ -265,7 +265,7 @@ impl Session {
                 .congestion
                 .has_room_for(rows * sender.shards_per_block()),
             (None, Shape::Run { shards }) => self.congestion.has_room_for(shards),
-            // To stop now would stall every block of the stripe.
+            // A stripe under way is finished, as none of its blocks is complete until then.
             (Some(_), _) => true,
         };
         if !has_room {
