@@ -179,8 +179,9 @@ fn start(
 ) -> Vec<Background> {
     let [entrance, exit] = match carrier {
         Carrier::Tcp => return Vec::new(),
-        Carrier::Shim => [(); 2]
-            .map(|()| format!("exec {RELEASE_DIR}/uno-relay --socket-buffer {socket_buffer}")),
+        Carrier::Shim => [(); 2].map(|()| {
+            format!("UNO_LOG=warn exec {RELEASE_DIR}/uno-relay --socket-buffer {socket_buffer}")
+        }),
         Carrier::Kcptun => [
             format!("exec kcptun-client -l 127.0.0.1:{PORT} -r {SERVER}:4000 {KCPTUN}"),
             format!("exec kcptun-server -l :4000 -t {SERVER}:{PORT} {KCPTUN}"),

@@ -70,10 +70,10 @@ fn bulk_fills_a_lossy_path_of_a_hundred_milliseconds() {
 #[test]
 fn a_policer_or_a_full_queue_is_congestion_over_unequal_links_too() {
     // A flow that took these drops for random loss would lose more than half. A bucket of two BDPs
-    // passes twice the policer's rate for a while, so each search for the limit overshoots far.
+    // passes twice the policer's rate for a while, so the first search for the limit overshoots far.
     for (is_policer, queue_bytes, most_loss) in [
-        (true, 64 << 10, 0.05),
-        (true, 1 << 20, 0.2),
+        (true, 64 << 10, 0.03),
+        (true, 1 << 20, 0.12),
         (false, 64 << 10, 0.03),
     ] {
         let conditions = Conditions {
