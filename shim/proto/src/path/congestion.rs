@@ -188,10 +188,13 @@ impl Congestion {
         (self.in_flight == 0).then(|| now - self.last_sent)
     }
 
-    pub fn before_sending(&mut self, now: Micros) {
-        if let Some(idle) = self.idle_time(now) {
-            (self.controller).on_idle_restart(&self.config, now as u32, narrow(idle));
-        }
+    /// Returns whether the sender was idle, in which case the controller may have lowered the rate.
+    pub fn before_sending(&mut self, now: Micros) -> bool {
+        let Some(idle) = self.idle_time(now) else {
+            return false;
+        };
+        (self.controller).on_idle_restart(&self.config, now as u32, narrow(idle));
+        true
     }
 
     /// The most datagrams in a column of a stripe with this many columns.

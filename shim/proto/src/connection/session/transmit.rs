@@ -298,8 +298,11 @@ impl Session {
         if !self.admit(now, shape, sender) {
             return None;
         }
-        self.congestion.before_sending(now);
-
+        let has_restarted = self.congestion.before_sending(now);
+        let shape = match has_restarted {
+            true => self.shape(outlook, max_segments, sender),
+            false => shape,
+        };
         let stripe = sender.stripe(outlook, self.shard_len(), shape)?;
         let subflow = match stripe.subflow {
             Some(subflow) if !stripe.is_at_batch_start() => subflow,
