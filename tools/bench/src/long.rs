@@ -73,14 +73,15 @@ impl Program {
 }
 
 fn all_reduce(sites: &Sites) -> Result<f64> {
+    // Debian's PyTorch is built without libuv.
     let rank = |rank| {
         format!(
-            "env GLOO_SOCKET_IFNAME=eth0 python3 {DIRECTORY}/all_reduce.py \
+            "env USE_LIBUV=0 GLOO_SOCKET_IFNAME=eth0 python3 {DIRECTORY}/all_reduce.py \
              {rank} {}:{PORT} {TENSOR_BYTES} {ROUNDS}",
             sites.host()
         )
     };
-    let _server = sites.serve(&format!("{} >/dev/null 2>&1", rank(0)));
+    let _server = sites.serve(&format!("{} >/dev/null", rank(0)));
     Ok(sites.run_client(&rank(1))?.trim().parse()?)
 }
 
