@@ -3,7 +3,10 @@
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 
 use super::{Connection, ReadState, session::Session};
-use crate::{Error, stream::receive::Receiver};
+use crate::{
+    Error,
+    stream::{FLOOR_BYTES, receive::Receiver},
+};
 
 impl Connection {
     /// How many bytes a write would take. It grows with transmits and ACKs.
@@ -11,7 +14,10 @@ impl Connection {
         if self.error.is_some() {
             0
         } else {
-            self.sender.capacity()
+            let backlog = (self.session.as_ref()).map_or(FLOOR_BYTES, |session| {
+                session.backlog(self.now, &self.sender)
+            });
+            self.sender.capacity(backlog)
         }
     }
 

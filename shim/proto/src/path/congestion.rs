@@ -8,7 +8,13 @@ use uno_cc::{
     diag::{self, Limit, Phase, Report},
 };
 
-use super::{pacer::Pacer, rtt::JITTER_US, signal::Feedback, warm::Start};
+use super::{
+    pacer::Pacer,
+    rtt::{JITTER_US, Rtt},
+    signal::Feedback,
+    turns::Turns,
+    warm::Start,
+};
 use crate::{MAX_TRANSMIT_LEN, Micros, Route, config::MIN_MTU};
 
 /// A column (see [`crate::stream::stripe`]) holds what the pacer sends in this time. From 5 Gb/s on,
@@ -16,6 +22,8 @@ use crate::{MAX_TRANSMIT_LEN, Micros, Route, config::MIN_MTU};
 const COLUMN_US: Micros = 100;
 /// A run holds what the pacer sends in this time, as one of TCP's offloaded segments does.
 const RUN_US: Micros = 1000;
+/// Stands in for an unknown line rate where a guess that is too low would slow the connection.
+const FASTEST_LINE_MBPS: u64 = 100_000;
 /// A stripe is sent whole once begun, so it may be only this fraction of the window.
 const STRIPES_PER_WINDOW: u64 = 4;
 /// An ACK is requested this often, within these bounds. The controller lets a flow queue as much as
@@ -42,6 +50,7 @@ pub(crate) struct Congestion {
     config: uno_cc::Config,
     is_rate_stated: bool,
     pacer: Pacer,
+    turns: Turns,
     /// The latest RTT sample, which is that of the fastest path.
     rtt: Micros,
     /// How much longer the average subflow's RTT is.
@@ -76,6 +85,7 @@ impl Congestion {
             },
             is_rate_stated: route.is_rate_stated,
             pacer: Pacer::default(),
+            turns: Turns::default(),
             rtt: LEAST_RTT_US,
             mean_offset: 0,
             in_flight: 0,
@@ -151,7 +161,7 @@ impl Congestion {
 
     /// What could be sent at once, and one more stripe to follow it.
     pub fn useful_backlog(&self) -> u64 {
-        let window = self.window();
+        let window = self.window().min(self.turns.share());
         window.saturating_sub(self.in_flight) + window / STRIPES_PER_WINDOW
     }
 
@@ -175,12 +185,18 @@ impl Congestion {
     /// Whether to begin a stripe of this many datagrams. Half of it must fit,
     /// so that on average the flight is the window.
     pub fn has_room_for(&self, datagrams: usize) -> bool {
-        self.in_flight + datagrams as u64 * u64::from(self.config.mss) / 2 < self.window()
+        let half = datagrams as u64 * u64::from(self.config.mss) / 2;
+        self.in_flight == 0
+            || self.turns.is_under_way()
+            || self.in_flight + half < self.window().min(self.turns.share())
     }
 
     /// When the pacer allows the next batch, if not now.
     pub fn paced_until(&mut self, now: Micros) -> Option<Micros> {
-        self.pacer.delay(now)
+        if self.turns.is_under_way() {
+            return None;
+        }
+        self.turns.delay(now).or_else(|| self.pacer.delay(now))
     }
 
     /// How long nothing has been sent, if nothing is in flight either.
@@ -202,9 +218,28 @@ impl Congestion {
         self.batch_len(COLUMN_US, columns as u64, host_noise)
     }
 
-    /// The most datagrams in a stripe that leaves as a single batch.
+    /// The most datagrams in a stripe that leaves as a single batch. Where connections take turns it
+    /// may exceed the window, and only the pacer keeps the rate.
     pub fn run_len(&self, host_noise: Micros) -> usize {
-        self.batch_len(RUN_US, 1, host_noise)
+        let in_turn = self.turns.turn_bytes(self.pacing_rate()) / u64::from(self.config.mss);
+        self.batch_len(RUN_US, 1, host_noise).max(in_turn as usize)
+    }
+
+    /// The bytes of the turn that may begin now, if one may.
+    pub fn due_turn_bytes(&self, now: Micros) -> u64 {
+        let is_due =
+            self.in_flight == 0 && self.turns.delay(now).is_none() && self.pacer.allows(now);
+        u64::from(is_due) * self.turns.turn_bytes(self.pacing_rate())
+    }
+
+    /// Takes the number of long transfers to the peer, or 0 if this connection is not in one.
+    pub fn set_bulk_senders(&mut self, senders: u64, rtt: &Rtt) {
+        let line_mbps = match self.config.line_rate_is_limit {
+            true => self.config.line_rate_mbps.into(),
+            false => FASTEST_LINE_MBPS,
+        };
+        self.turns
+            .update(senders, line_mbps * rtt.base() / 8, rtt.host_noise());
     }
 
     /// How long the largest batch takes at the pacing rate.
@@ -216,7 +251,8 @@ impl Congestion {
     /// it cannot pace more finely anyway, and more system calls would add to its load.
     fn batch_len(&self, time: Micros, batches_per_stripe: u64, host_noise: Micros) -> usize {
         let by_rate = (self.pacing_rate()).saturating_mul(time.max(host_noise / 2)) / 1_000_000;
-        let by_window = self.window() / STRIPES_PER_WINDOW / batches_per_stripe;
+        let window = self.window().min(self.turns.share());
+        let by_window = window / STRIPES_PER_WINDOW / batches_per_stripe;
         (by_rate.min(by_window) / u64::from(self.config.mss)).max(1) as usize
     }
 
@@ -237,6 +273,8 @@ impl Congestion {
         if self.limit == Limit::Application {
             self.busy_since = now;
         }
+        self.turns
+            .on_sent(now, self.in_flight, bytes, self.pacing_rate());
         self.in_flight += bytes;
         let can_go_on = limit == Limit::Network && self.has_room_for(0);
         self.pacer
@@ -260,6 +298,9 @@ impl Congestion {
     pub fn on_ack(&mut self, now: Micros, feedback: &Feedback) {
         let flight = self.in_flight;
         self.in_flight -= feedback.settled_bytes;
+        if flight > 0 && self.in_flight == 0 {
+            self.turns.on_drained(now);
+        }
         self.config.feedback = if feedback.ecn_seen {
             diag::Feedback::Exact
         } else {

@@ -13,6 +13,7 @@ pub(crate) mod peer;
 pub(crate) mod recovery;
 pub(crate) mod rtt;
 pub(crate) mod signal;
+mod turns;
 pub(crate) mod warm;
 
 /// A set of subflows, a bit for each.

@@ -18,9 +18,13 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
+    pub fn allows(&self, now: Micros) -> bool {
+        self.next_send_ns <= now * 1000 + LEAD_NS
+    }
+
     /// When the next batch may leave, if not now.
     pub fn delay(&mut self, now: Micros) -> Option<Micros> {
-        let must_wait = self.next_send_ns > now * 1000 + LEAD_NS;
+        let must_wait = !self.allows(now);
         self.is_limiting |= must_wait;
         must_wait.then_some(self.next_send_ns / 1000)
     }

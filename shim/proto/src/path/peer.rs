@@ -39,6 +39,7 @@ struct Table {
 #[derive(Debug, Default)]
 struct Shared {
     senders: AtomicU32,
+    bulk_senders: AtomicU32,
     latest: Mutex<Option<(Instant, Measurement)>>,
 }
 
@@ -77,6 +78,7 @@ impl PathCache {
             all_senders: Arc::clone(&self.all_senders),
             origin,
             is_sending: false,
+            is_bulk: false,
         }
     }
 }
@@ -87,20 +89,38 @@ pub(crate) struct Peer {
     all_senders: Arc<AtomicU32>,
     origin: Instant,
     is_sending: bool,
+    is_bulk: bool,
+}
+
+/// Sets a flag, and keeps each of `counts` equal to the number of such flags that are set.
+fn set_counted(flag: &mut bool, value: bool, counts: &[&AtomicU32]) {
+    if std::mem::replace(flag, value) == value {
+        return;
+    }
+    for count in counts {
+        if value {
+            count.fetch_add(1, Relaxed);
+        } else {
+            count.fetch_sub(1, Relaxed);
+        }
+    }
 }
 
 impl Peer {
     pub fn set_sending(&mut self, is_sending: bool) {
-        if std::mem::replace(&mut self.is_sending, is_sending) == is_sending {
-            return;
-        }
-        for count in [&self.shared.senders, &*self.all_senders] {
-            if is_sending {
-                count.fetch_add(1, Relaxed);
-            } else {
-                count.fetch_sub(1, Relaxed);
-            }
-        }
+        let counts = [&self.shared.senders, &*self.all_senders];
+        set_counted(&mut self.is_sending, is_sending, &counts);
+        self.set_bulk(self.is_bulk && is_sending);
+    }
+
+    /// Notes whether this connection is in the middle of a long transfer.
+    pub fn set_bulk(&mut self, is_bulk: bool) {
+        set_counted(&mut self.is_bulk, is_bulk, &[&self.shared.bulk_senders]);
+    }
+
+    /// The connections that are in the middle of a long transfer to the peer.
+    pub fn bulk_senders(&self) -> u64 {
+        self.shared.bulk_senders.load(Relaxed).into()
     }
 
     /// The connections that have data for the peer, counting this one in any case.

@@ -64,6 +64,12 @@ impl WarmStart {
         &self.peer
     }
 
+    /// Notes whether this connection is in a long transfer. If so, returns how many to the peer are.
+    pub fn count_bulk(&mut self, is_bulk: bool) -> u64 {
+        self.peer.set_bulk(is_bulk);
+        if is_bulk { self.peer.bulk_senders() } else { 0 }
+    }
+
     pub fn set_cold_rate(&mut self, bytes_per_second: u64) {
         self.cold_rate = bytes_per_second;
     }

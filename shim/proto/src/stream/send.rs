@@ -19,7 +19,7 @@ use super::{
 use crate::{Config, Micros, Stats, wire::Writer};
 
 /// Bytes that may wait unsent: from a few datagrams to two of the largest stripes.
-const MIN_BACKLOG: u64 = 32 << 10;
+pub(crate) const MIN_BACKLOG: u64 = 32 << 10;
 const MAX_BACKLOG: u64 = 1 << 20;
 /// Enough slices for the backlog, however it is aligned.
 const MAX_SLICES: usize = MAX_BACKLOG as usize / PAGE_LEN + 1;
@@ -53,8 +53,6 @@ pub(crate) struct Sender {
     /// The peer's flow-control limit.
     limit: u64,
     max_buffered: u64,
-    /// The bytes that may wait unsent.
-    backlog: u64,
     /// The room offered to the next vectored read.
     offer: u64,
     /// The last write used all the room that it had, so the program has more to write.
@@ -82,7 +80,6 @@ impl Sender {
             written: 0,
             limit: 0,
             max_buffered: config.max_window_bytes as u64,
-            backlog: FLOOR_BYTES,
             offer: PAGE_LEN as u64,
             is_writer_waiting: false,
             finished: false,
@@ -118,18 +115,14 @@ impl Sender {
         ((self.written - self.next) as usize).div_ceil(self.code.data * shard_len)
     }
 
-    /// Takes no more from the program than this ahead of what has been sent.
-    pub fn set_backlog(&mut self, bytes: u64) {
-        self.backlog = bytes.clamp(MIN_BACKLOG, MAX_BACKLOG);
-    }
-
-    pub fn capacity(&self) -> usize {
+    /// How many bytes a write would take, if at most `backlog` may wait unsent.
+    pub fn capacity(&self, backlog: u64) -> usize {
         if self.finished {
             return 0;
         }
         let affordable =
             (self.acked + FLOOR_BYTES).max(self.written.saturating_add(self.pages.available()));
-        let end = (self.next + self.backlog)
+        let end = (self.next + backlog.min(MAX_BACKLOG))
             .min(self.acked + self.max_buffered)
             .min(affordable);
         end.saturating_sub(self.written) as usize
@@ -168,7 +161,7 @@ impl Sender {
 
     /// How much room to make for a writer that does not know how much it has.
     pub fn offer(&self) -> usize {
-        self.capacity().min(self.offer as usize)
+        self.offer as usize
     }
 
     pub fn finish(&mut self) {
@@ -240,11 +233,13 @@ impl Sender {
         self.limit() == Limit::Network
     }
 
+    pub fn is_in_long_transfer(&self, outlook: Outlook) -> bool {
+        self.is_writer_waiting && self.schedule.is_in_long_transfer(outlook)
+    }
+
     /// Whether the next stripe is new data from the middle of a long transfer.
     pub fn is_amid_bulk(&self, outlook: Outlook) -> bool {
-        self.is_writer_waiting
-            && self.resend.first().is_none()
-            && self.schedule.is_in_long_transfer(outlook)
+        self.is_in_long_transfer(outlook) && self.resend.first().is_none()
     }
 
     /// The stripe under way, or a new one, or deferred parity.

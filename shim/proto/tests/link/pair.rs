@@ -44,6 +44,7 @@ pub struct End {
     pub connected_at: Option<u64>,
     pub ending: Option<Event>,
     pub wakeups: u64,
+    pub batches: u64,
 }
 
 pub struct Pair {
@@ -72,6 +73,8 @@ pub struct Setup {
     pub configs: [Config; 2],
     pub route: Route,
     pub ipv6: bool,
+    /// The pairs that it makes stand for connections between the same two relays.
+    pub shares_relays: bool,
 }
 
 impl Setup {
@@ -86,6 +89,7 @@ impl Setup {
             configs: Default::default(),
             route,
             ipv6: false,
+            shares_relays: false,
         }
     }
 
@@ -108,10 +112,12 @@ impl Setup {
         }
         .map(|text| text.parse().unwrap());
         let [caller, listener] = self.configs.clone().map(|config| {
-            Arc::new(Config {
-                paths: Arc::default(),
-                ..config
-            })
+            let paths = if self.shares_relays {
+                config.paths
+            } else {
+                Arc::default()
+            };
+            Arc::new(Config { paths, ..config })
         });
         let epoch = Instant::now();
         let ports = (1000..).take(caller.subflows.into()).collect();
@@ -335,6 +341,7 @@ impl Pair {
             } else {
                 transmit.to.port()
             };
+            end.batches += 1;
             self.largest_batch = self
                 .largest_batch
                 .max(transmit.len.div_ceil(transmit.segment_len));

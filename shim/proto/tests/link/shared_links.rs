@@ -1,4 +1,4 @@
-//! Eight connections that send at once, and fill the eight links between them.
+//! Connections that send at once, and fill the eight links between them.
 
 use uno_proto::{Balance, Config};
 
@@ -106,4 +106,41 @@ fn with_a_link_down_flows_finish_ahead_of_spraying_and_of_no_coding() {
     let uncoded = milliseconds(|config| config.parity_shards = 0);
     println!("mean and slowest: {own:.1?} ms, sprayed {sprayed:.1?}, uncoded {uncoded:.1?}");
     assert!(1.5 * own[1] < sprayed[1] && 1.25 * own[0] < uncoded[0]);
+}
+
+/// A hundred long transfers to one peer, from a host that loses its core for `stall` in every 10 ms.
+/// Returns their goodput over the links' rate, their loss, and the datagrams in a batch.
+fn many_transfers(stall: u64) -> [f64; 3] {
+    const LINK_MBPS: u64 = 50;
+    const SECONDS: u64 = 3;
+    let mut setup = Setup::new(Conditions::clean(RTT, 1000));
+    setup.shares_relays = true;
+    let links = SharedLinks::new(LINK_MBPS, 256 << 10);
+    let connect = |seed| {
+        let mut pair = setup.connect(seed);
+        pair.run_for(PERIOD - pair.now);
+        pair.networks[CALLER].shared = Some(links.clone());
+        (pair.ends[CALLER].goal, pair.stalls) = (u64::MAX, (stall, 10 * MS));
+        pair
+    };
+    let mut senders = Senders((0..100).map(connect).collect());
+    for _ in 0..1000 * SECONDS {
+        senders.0.iter_mut().for_each(|pair| pair.run_for(MS));
+    }
+    let sum = |of: fn(&Pair) -> u64| senders.0.iter().map(of).sum::<u64>() as f64;
+    let datagrams = sum(|pair| pair.networks[CALLER].offered);
+    [
+        sum(|pair| pair.ends[LISTENER].read)
+            / (SECONDS * LINKS as u64 * LINK_MBPS * 125_000) as f64,
+        senders.overflows() as f64 / datagrams,
+        datagrams / sum(|pair| pair.ends[CALLER].batches),
+    ]
+}
+
+#[test]
+fn many_transfers_to_one_peer_send_longer_batches_only_on_a_busy_host() {
+    let [calm, busy] = [0, 2 * MS].map(many_transfers);
+    println!("goodput, loss and batch: {calm:.3?}, on a busy host {busy:.3?}");
+    assert!(calm[0] > 0.7 && busy[0] > 0.7 && calm[1] < 0.06);
+    assert!(busy[2] > 2.0 * calm[2]);
 }

@@ -171,7 +171,6 @@ impl Session {
         feedback.ecn_seen &= self.ecn.is_capable();
         self.congestion.set_mtu(self.mtu.current);
         self.congestion.on_ack(now, &feedback);
-        self.size_backlog(sender);
         if acked_bytes > 0 {
             let is_last = self.congestion.in_flight() == 0;
             self.warm_start.on_ack(now, is_last, |peer| Measurement {

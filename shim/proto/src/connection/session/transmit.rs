@@ -13,8 +13,9 @@ use crate::{
     },
     seal,
     stream::{
+        FLOOR_BYTES,
         parity::Outlook,
-        send::{Sender, Shape},
+        send::{MIN_BACKLOG, Sender, Shape},
     },
     wire::{Header, PARITY_HEADER_LEN, Writer, ack::Status},
 };
@@ -230,11 +231,17 @@ impl Session {
         }
     }
 
-    /// Lets the program write as far ahead as the window can use, within this connection's share.
-    pub(super) fn size_backlog(&self, sender: &mut Sender) {
+    /// How far the program may write ahead of what has been sent: as far as the window can use,
+    /// within this connection's share. The data for a turn is taken only when the turn is due.
+    pub fn backlog(&self, now: Micros, sender: &Sender) -> u64 {
         let share = (RELAY_BACKLOG_BYTES / self.warm_start.peer().all_senders().max(1))
             .max(MAX_TRANSMIT_LEN as u64);
-        sender.set_backlog(self.congestion.useful_backlog().min(share));
+        // Before the first shard, the controller has not been started from what is known of the peer.
+        let useful = match sender.has_sent() {
+            true => self.congestion.useful_backlog(),
+            false => FLOOR_BYTES,
+        };
+        useful.clamp(MIN_BACKLOG, share) + self.congestion.due_turn_bytes(now)
     }
 
     /// The shape of a new stripe, for the current rate and window.
@@ -294,6 +301,10 @@ impl Session {
             return None;
         }
         self.prepare_controller(now, sender);
+        let bulk_senders = self
+            .warm_start
+            .count_bulk(sender.is_in_long_transfer(outlook));
+        self.congestion.set_bulk_senders(bulk_senders, &self.rtt);
         let shape = self.shape(outlook, max_segments, sender);
         if !self.admit(now, shape, sender) {
             return None;
@@ -327,7 +338,6 @@ impl Session {
         if self.congestion.is_testing_rate() {
             self.warm_start.on_rate_tested();
         }
-        self.size_backlog(sender);
         self.acking.on_sending(now, &self.rtt);
         self.liveness.on_shard(now);
         if sender.awaits_progress() {
