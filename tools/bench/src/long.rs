@@ -76,8 +76,8 @@ fn all_reduce(sites: &Sites) -> Result<f64> {
     // Debian's PyTorch is built without libuv.
     let rank = |rank| {
         format!(
-            "env USE_LIBUV=0 GLOO_SOCKET_IFNAME=eth0 python3 {DIRECTORY}/all_reduce.py \
-             {rank} {}:{PORT} {TENSOR_BYTES} {ROUNDS}",
+            "env USE_LIBUV=0 TORCH_CPP_LOG_LEVEL=ERROR GLOO_SOCKET_IFNAME=eth0 \
+             python3 {DIRECTORY}/all_reduce.py {rank} {}:{PORT} {TENSOR_BYTES} {ROUNDS}",
             sites.host()
         )
     };

@@ -15,6 +15,8 @@ const MANY: usize = 1000;
 const KEEP_ALIVE: Duration = Duration::from_secs(25);
 /// By then an idle connection has freed its buffers, and a busy one has found its rate.
 const SETTLING: Duration = Duration::from_secs(2);
+/// A busy writer first fills its socket's send buffer, which can take the host this long.
+const FILLING: Duration = Duration::from_millis(4);
 
 /// Runs of one measurement, each with its main figure first.
 pub struct Runs<const N: usize>(Vec<[f64; N]>);
@@ -181,7 +183,7 @@ pub fn connections(options: &Options) -> Result<()> {
             let counters = sites.status()?.totals.counters;
             Ok((Instant::now(), counters, sites.cpu_time()?))
         };
-        let (start, first, cpu_before) = sample(SETTLING)?;
+        let (start, first, cpu_before) = sample(SETTLING + FILLING * count as u32)?;
         let (end, last, cpu_after) = sample(Duration::from_secs(options.seconds.into()))?;
         let bytes = (last.bytes_sent - first.bytes_sent) as f64;
         let peak_kib = sites.memory_kib("VmHWM")?;
