@@ -208,6 +208,36 @@ mod shim {
 
     #[test]
     fn parity_does_not_crowd_out_cubic() {
-        meets_its_targets(&experiment("shim-drop-tail", &["shallow"], &["shim"]));
+        let cases = ["shallow", "unequal-links"];
+        meets_its_targets(&experiment("shim-drop-tail", &cases, &["shim"]));
+    }
+
+    #[test]
+    fn a_connection_to_a_peer_that_was_just_used_starts_warm() {
+        meets_its_targets(&experiment("warm-peer", &[], &["shim"]));
+    }
+
+    /// Goodput counts from the flow's start, so a shorter run only makes the targets harder.
+    fn shortened_long_links(cases: &[&str], stop: &str) -> Experiment {
+        Experiment {
+            set: vec![format!("flows.bulk.stop={stop}")],
+            ..experiment("long-links", cases, &["shim"])
+        }
+    }
+
+    #[test]
+    fn bulk_fills_clean_links() {
+        meets_its_targets(&shortened_long_links(&["clean"], "2s"));
+    }
+
+    #[test]
+    fn bulk_fills_unequal_and_lossy_links() {
+        meets_its_targets(&shortened_long_links(&["1ms-apart", "3%-loss"], "1500ms"));
+        meets_its_targets(&shortened_long_links(&["3ms-apart"], "3s"));
+    }
+
+    #[test]
+    fn bulk_keeps_up_with_bbr_on_a_lossy_path_of_100_ms() {
+        meets_its_targets(&experiment("long-links", &["100ms"], &["shim", "bbr"]));
     }
 }
