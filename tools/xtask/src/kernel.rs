@@ -157,19 +157,24 @@ impl Kernel {
     fn regenerate_rust_metadata(&self) -> Result<()> {
         let tree = self.sysroot.cached(self.flavour.name());
         let what = "regenerating the kernel's Rust metadata (about 2 minutes)";
+        let headers = (self.sysroot.root()).join(format!("usr/src/linux-headers-{}", self.release));
         cache::step(&tree, &self.key(), what, |log| {
             fs::create_dir_all(&tree)?;
-            let headers = self
-                .sysroot
-                .root()
-                .join(format!("usr/src/linux-headers-{}", self.release));
             for name in [".config", "Module.symvers"] {
                 fs::copy(headers.join(name), tree.join(name))?;
             }
             log.run(self.make().arg("olddefconfig"))?;
             self.check_config("CONFIG_RUST=y")?;
             log.run(self.make().arg("modules_prepare"))
-        })
+        })?;
+        let [built, booted] = [&tree, &headers].map(|dir| configured_version(dir));
+        ensure!(
+            built? == booted?,
+            "the cached source is not that of kernel {}; delete {}",
+            self.release,
+            cache::dir()?.display()
+        );
+        Ok(())
     }
 
     fn build(&self, what: &str) -> Result<()> {
@@ -223,4 +228,12 @@ impl Kernel {
         }
         Ok(())
     }
+}
+
+/// The version of Linux that a tree's `.config` was made for.
+fn configured_version(tree: &Path) -> Result<String> {
+    let config = fs::read_to_string(tree.join(".config"))?;
+    let title = config.lines().find(|line| line.starts_with("# Linux/"));
+    let version = title.and_then(|title| title.split(' ').nth(2));
+    Ok(version.context("a .config has no version")?.to_owned())
 }

@@ -44,7 +44,38 @@ impl Sysroot {
         };
         let what = "installing Debian's kernel, compiler and QEMU into the cache (about 3 minutes)";
         cache::step(&sysroot.root(), &key, what, |log| sysroot.bootstrap(log))?;
+        let what = "checking the version of the kernel's source";
+        let fetched = sysroot.cached("source-package");
+        cache::step(&fetched, &key, what, |log| {
+            sysroot.match_source_to_kernel(&fetched, log)
+        })?;
         Ok(sysroot)
+    }
+
+    /// Replaces the kernel's source if it has another version than the kernel, using `work`.
+    ///
+    /// Debian publishes a new source before the signed kernel. Modules that are built from it
+    /// may load, and then look for a structure's fields in the wrong places.
+    fn match_source_to_kernel(&self, work: &Path, log: &Log) -> Result<()> {
+        let installed = |pattern: &str| -> Result<(String, String)> {
+            let mut query = self.command(&[]);
+            let listed = host::read(query.args(["dpkg-query", "--show", pattern]))?;
+            let mut packages = listed.lines().filter_map(|line| line.split_once('\t'));
+            let (name, version) = (packages.find(|(_, version)| !version.is_empty()))
+                .with_context(|| format!("the sysroot has no {pattern}"))?;
+            Ok((name.into(), version.into()))
+        };
+        let (_, wanted) = installed("linux-image-[0-9]*")?;
+        let (name, found) = installed("linux-source-[0-9]*")?;
+        if found == wanted {
+            return Ok(());
+        }
+        fetch(SUITE, &[format!("{name}={wanted}")], "extract", work, log).context(
+            "the mirror has no source for its newest kernel; name another release in UNO_KERNEL",
+        )?;
+        let tarball = format!("usr/src/{name}.tar.xz");
+        fs::rename(work.join(&tarball), self.root().join(&tarball))?;
+        cache::clear(work)
     }
 
     /// A Debian release with its own kernel, that kernel's headers, a C compiler and DKMS.
@@ -205,7 +236,8 @@ fn fetch(suite: &str, packages: &[String], variant: &str, root: &Path, log: &Log
         Some(mirror) => mmdebstrap.arg(format!("deb {mirror} {suite} main")),
         None => &mut mmdebstrap,
     };
-    if packages.iter().any(|name| name.ends_with("-backports")) {
+    let is_backport = |name: &String| name.ends_with("-backports") || name.contains("~bpo");
+    if packages.iter().any(is_backport) {
         mmdebstrap.arg(format!(
             r#"--setup-hook=sed -n 's/ {SUITE} main/ {SUITE}-backports main/p' "$1/etc/apt/sources.list" > "$1/etc/apt/sources.list.d/backports.list""#
         ));
