@@ -240,8 +240,8 @@ impl Controller {
     fn end_pause(&mut self, config: &Config) {
         if self.signal.has_cut_lately() {
             // The first loss did not tell how much more was lost from the same window.
-            // At the end of a message only losses may remain, and they count against the window.
-            let whole = self.window() * n(self.path.is_app_limited());
+            // At the end of a message only losses may remain, so they take at most half.
+            let whole = n(self.path.round.lost_bytes) * 2 * n(self.path.is_app_limited());
             let delivered = ONE - self.path.round.loss(whole);
             self.cut(config, n(self.window).times(delivered));
             if rule(

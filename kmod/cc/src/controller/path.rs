@@ -19,6 +19,8 @@ pub(super) const ROUND_PACKETS: u64 = 8;
 const DRAIN_PERIOD_US: Num = Num(1 << 18);
 
 const BATCH_UNIT_BYTES: u64 = 512;
+/// An ACK after this long, which is TCP's least timeout, ends an outage and is no sign of batching.
+const OUTAGE_US: Num = Num(200_000);
 
 /// At the last ACK the application had nothing more to send.
 pub(super) const APP_LIMITED: u8 = 1 << 0;
@@ -191,7 +193,9 @@ impl Path {
         epoch.marked_bytes = epoch.marked_bytes.saturating_add(ack.marked_bytes);
         let paced = window * epoch.elapsed_us(ack.now_us) / n(self.current_us);
         let batch = (n(epoch.acked_bytes) - paced).max(n(ack.acked_bytes));
-        self.batch = self.batch.max((batch / BATCH_UNIT_BYTES).u16());
+        if epoch.elapsed_us(ack.now_us) < OUTAGE_US {
+            self.batch = self.batch.max((batch / BATCH_UNIT_BYTES).u16());
+        }
         self.flight_bytes = self.flight_bytes.max(n(ack.in_flight_bytes).u32());
         self.round.lost_bytes = self.round.lost_bytes.saturating_add(ack.lost_bytes);
         self.flags.set(APP_LIMITED, ack.limit == Limit::Application);

@@ -13,6 +13,8 @@ use super::*;
 const AVERAGE_WINDOW_PART: u64 = 8;
 /// The lasting level covers a window, and at least this many packets.
 const LASTING_PACKETS: u64 = 256;
+/// A flow that needs longer than this for those packets uses fewer, or it would stay slow for seconds.
+const LASTING_MAX_US: Num = Num(250_000);
 
 /// The most loss that is ever put down to the link.
 const MAX_LINK_LOSS: Num = Num(ONE.0 / 8);
@@ -86,7 +88,8 @@ impl Signal {
         let marked = n(epoch.marked_bytes).over(acked).min(ONE);
         let weight = acked.over(acked + memory);
         self.marks = self.marks().towards(marked, weight).u16();
-        let memory = window.max(config.mss() * LASTING_PACKETS);
+        let recent = window * LASTING_MAX_US / path.rtt_us();
+        let memory = window.max(recent.min(config.mss() * LASTING_PACKETS));
         let weight = acked.over(acked + memory);
         self.lasting = (self.lasting().towards(self.level(config, path), weight)).u16();
         let tolerated = match self.has_cut_lately() {
