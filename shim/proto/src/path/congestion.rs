@@ -244,7 +244,12 @@ impl Congestion {
 
     /// How long the largest batch takes at the pacing rate.
     pub fn longest_batch_time(&self) -> Micros {
-        (MAX_TRANSMIT_LEN as u64 * 1_000_000 / self.pacing_rate()).min(RUN_US)
+        self.batch_time(MAX_TRANSMIT_LEN as u64)
+    }
+
+    /// The longest that `bytes` of one batch take through a bottleneck that carries the pacing rate.
+    pub fn batch_time(&self, bytes: u64) -> Micros {
+        (bytes * 1_000_000 / self.pacing_rate()).min(RUN_US)
     }
 
     /// The datagrams that the pacer sends in `time`. A host whose timers are late gets longer batches:

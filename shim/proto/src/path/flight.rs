@@ -107,6 +107,17 @@ impl Flight {
         self.sent.get(sequence.checked_sub(self.first)? as usize)
     }
 
+    /// The bytes still in flight that left ahead of this datagram in the same batch.
+    pub fn bytes_ahead(&self, sequence: u64) -> u64 {
+        let Some(own) = self.get(sequence) else {
+            return 0;
+        };
+        let earlier = self.sent.range(..(sequence - self.first) as usize).rev();
+        (earlier.take_while(|sent| sent.time == own.time))
+            .map(|sent| u64::from(sent.size))
+            .sum()
+    }
+
     /// The shards that have been neither overtaken nor declared lost.
     pub fn shards(&self) -> impl Iterator<Item = ShardId> {
         self.sent.iter().filter_map(|sent| match sent.cargo {

@@ -31,6 +31,8 @@ pub(crate) struct Sample {
     pub delay: u32,
     /// How long the receiver held it before it sent the ACK.
     pub ack_delay: Micros,
+    /// The bytes that left ahead of it in its batch.
+    pub bytes_ahead: u64,
 }
 
 #[derive(Default)]
@@ -97,9 +99,11 @@ impl Recovery {
     /// The delays that an entry measures, unless an earlier ACK had its newest datagram.
     pub fn sample(&mut self, now: Micros, ack_time: u32, entry: &Entry) -> Option<Sample> {
         let subflow = &mut self.subflows[entry.head.label.subflow];
-        let sent = subflow.flight.get(subflow.flight.largest(entry)?)?.time;
+        let largest = subflow.flight.largest(entry)?;
+        let sent = subflow.flight.get(largest)?.time;
         let sample = Sample {
             sent,
+            bytes_ahead: subflow.flight.bytes_ahead(largest),
             delay: entry.head.arrival_us.wrapping_sub(sent as u32),
             ack_delay: ack_time.wrapping_sub(entry.head.arrival_us).into(),
         };

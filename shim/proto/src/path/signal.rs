@@ -2,7 +2,9 @@
 //!
 //! - **Delay** is what all paths share. It is the least RTT of the datagrams that the ACK samples,
 //!   and of those on other subflows that left with them or later. Each RTT is first corrected for
-//!   the base delays of its two subflows, and for a queue that only the ACK's own path had.
+//!   the base delays of its two subflows, for a queue that only the ACK's own path had, and for the
+//!   wait behind its own batch. That wait would look like a standing queue at any rate, and the
+//!   controller would then take every random loss for congestion.
 //! - **Loss** is every lost shard, even one that parity repaired, so that parity cannot hide
 //!   congestion. The exception is a faulty path, which the connection leaves instead of slowing
 //!   down. So the losses of a subflow that looks faulty are held back until it recovers, and are
@@ -96,12 +98,21 @@ impl Signal {
         });
     }
 
-    /// Takes in a sample from the path that its subflow has now, and the RTT that it gives.
-    pub fn on_sample(&mut self, now: Micros, subflow: usize, sample: &Sample, rtt: Micros) {
+    /// Takes in a sample from the path that its subflow has now, and the RTT that it gives. Up to
+    /// `batch_wait` of that was spent behind the datagram's own batch.
+    pub fn on_sample(
+        &mut self,
+        now: Micros,
+        subflow: usize,
+        sample: &Sample,
+        rtt: Micros,
+        batch_wait: Micros,
+    ) {
         self.least_rtt = self.least_rtt.min(rtt.max(1));
         let forward_offset = self.forward.on_sample(now, subflow, sample.delay);
         if let Some(reverse_offset) = self.reverse_offset {
-            let rtt = (rtt.saturating_sub(forward_offset + reverse_offset)).max(self.least_rtt);
+            let rtt = (rtt.saturating_sub(forward_offset + reverse_offset + batch_wait))
+                .max(self.least_rtt);
             self.latest[subflow] = Some((sample.sent, rtt));
             let beside = (self.latest.iter().flatten())
                 .filter(|(sent, _)| sent + SIMULTANEOUS_US >= sample.sent)

@@ -118,3 +118,17 @@ fn a_long_transfer_has_parity_only_at_its_ends() {
     assert!(parity < 0.7 * (after.blocks_sent - before.blocks_sent) as f64);
     assert!(pair.stats(LISTENER).blocks_repaired > 30);
 }
+
+#[test]
+fn the_wait_behind_a_batch_does_not_make_rare_losses_look_like_congestion() {
+    const SEEDS: u64 = 8;
+    let mut setup = Setup::new(Conditions {
+        mtu: 9000,
+        queue_bytes: 2_500_000,
+        ..unequal(20 * MS, 1000, 0, 0.001)
+    });
+    (setup.route.line_rate_mbps, setup.route.is_rate_stated) = (10_000, false);
+    let shares = (0..SEEDS).map(|seed| setup.connect(seed).bulk(3 * SECOND));
+    let shares: Vec<_> = shares.collect();
+    assert!(shares.iter().all(|&share| share > 0.85), "{shares:.2?}");
+}

@@ -93,7 +93,9 @@ impl Session {
                 (fastest, slowest) = (fastest.min(rtt), slowest.max(Some(rtt)));
                 self.subflows.note_rtt(subflow, rtt);
                 if sample.sent >= self.recovery.moved_at(subflow) {
-                    self.signal.on_sample(now, subflow, &sample, rtt);
+                    let batch_wait = self.congestion.batch_time(sample.bytes_ahead);
+                    self.signal
+                        .on_sample(now, subflow, &sample, rtt, batch_wait);
                 }
             }
         }
