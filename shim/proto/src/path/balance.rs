@@ -336,7 +336,16 @@ impl Balancer {
     }
 
     /// The next batch of at most `max_count` probes that a validation needs.
-    pub fn poll_probes(&mut self, now: Micros, rtt: &Rtt, max_count: usize) -> Option<Probes> {
+    ///
+    /// A sender that `is_idle` earns no credit and adds to no congestion, so it needs none. Otherwise
+    /// its next message would go out on the few subflows that the last one left in use.
+    pub fn poll_probes(
+        &mut self,
+        now: Micros,
+        rtt: &Rtt,
+        max_count: usize,
+        is_idle: bool,
+    ) -> Option<Probes> {
         self.health
             .iter_mut()
             .enumerate()
@@ -355,7 +364,8 @@ impl Balancer {
                     return None;
                 }
                 if *unsent == PROBES {
-                    self.credit = self.credit.checked_sub(VALIDATION_COST)?;
+                    self.credit =
+                        (self.credit.checked_sub(VALIDATION_COST)).or(is_idle.then_some(0))?;
                 }
                 let full_left = unsent.saturating_sub(PROBES - FULL_PROBES);
                 let count =

@@ -182,7 +182,11 @@ impl Session {
         if !self.liveness.is_busy(now) {
             return None;
         }
-        if let Some(probes) = self.balancer.poll_probes(now, &self.rtt, max_segments) {
+        let is_idle = self.congestion.in_flight() == 0 && sender.limit() == Limit::Application;
+        if let Some(probes) = self
+            .balancer
+            .poll_probes(now, &self.rtt, max_segments, is_idle)
+        {
             if probes.is_last {
                 self.pings_due |= self.balancer.reference_subflows();
             }
