@@ -29,7 +29,7 @@ fn loss_behind_a_queue_cuts_once_per_rtt() {
 }
 
 #[test]
-fn the_lost_tail_of_a_message_costs_no_more_than_its_bytes() {
+fn the_lost_tail_of_a_message_costs_no_more_than_half_the_window() {
     let mut flow = queued();
     flow.limit = Limit::Application;
     flow.lose(1);
@@ -37,7 +37,7 @@ fn the_lost_tail_of_a_message_costs_no_more_than_its_bytes() {
     flow.lose(5);
     let now_us = flow.event().now_us;
     flow.controller.on_idle_restart(&flow.config, now_us, 1_000);
-    assert_near(flow.window(), before - f64::from(5 * MSS), 0.001);
+    assert_near(flow.window(), before / 2.0, 0.001);
 }
 
 /// The share left after losing one packet in `period` for 100 RTTs, with no queue.
