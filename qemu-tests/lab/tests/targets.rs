@@ -97,6 +97,69 @@ mod mptcp {
     }
 }
 
+/// Networks that lack one of the paper's conditions, on User-Mode Linux.
+mod other_networks {
+    use super::*;
+
+    #[test]
+    fn a_port_that_never_marks_is_shared_equally() {
+        meets_its_targets(&experiment("no-ecn", &["1g"], &["uno"]));
+    }
+
+    #[test]
+    fn a_neighbour_without_ecn_leaves_uno_its_share_of_a_phantom_port() {
+        meets_its_targets(&experiment("neighbour", &["cubic", "near-bbr"], &["uno"]));
+    }
+
+    #[test]
+    fn uno_and_cubic_share_a_fifo() {
+        meets_its_targets(&experiment("neighbour-fifo", &["cubic"], &["uno"]));
+    }
+
+    #[test]
+    fn many_senders_answer_at_once_with_little_loss() {
+        meets_its_targets(&experiment("fan-in", &[], &["uno"]));
+    }
+
+    #[test]
+    fn flows_that_start_together_keep_the_queue_short() {
+        meets_its_targets(&experiment(
+            "incast-kinds",
+            &["8+0", "0+8", "4+4-offloads"],
+            &["uno"],
+        ));
+    }
+
+    #[test]
+    fn the_default_parameters_suit_slow_ports() {
+        meets_its_targets(&experiment("unconfigured", &["100m", "200m-red"], &["uno"]));
+    }
+
+    #[test]
+    fn fast_hosts_share_a_slow_circuit() {
+        meets_its_targets(&experiment("slow-circuit", &[], &["uno"]));
+    }
+
+    #[test]
+    fn batched_acks_and_jitter_do_not_slow_a_flow() {
+        meets_its_targets(&experiment("batched-acks", &[], &["uno"]));
+    }
+
+    #[test]
+    fn random_loss_costs_no_more_than_under_bbr() {
+        meets_its_targets(&experiment(
+            "random-loss",
+            &["5%-20ms", "1%-100ms"],
+            &["uno", "bbr"],
+        ));
+    }
+
+    #[test]
+    fn a_policer_drops_little() {
+        meets_its_targets(&experiment("policer", &[], &["uno", "cubic"]));
+    }
+}
+
 /// On User-Mode Linux, at the paper's scale.
 mod uml {
     use super::*;
