@@ -191,11 +191,10 @@ impl Path {
         }
         epoch.acked_bytes = epoch.acked_bytes.saturating_add(ack.acked_bytes);
         epoch.marked_bytes = epoch.marked_bytes.saturating_add(ack.marked_bytes);
-        let paced = window * epoch.elapsed_us(ack.now_us) / n(self.current_us);
-        let batch = (n(epoch.acked_bytes) - paced).max(n(ack.acked_bytes));
-        if epoch.elapsed_us(ack.now_us) < OUTAGE_US {
-            self.batch = self.batch.max((batch / BATCH_UNIT_BYTES).u16());
-        }
+        let elapsed_us = epoch.elapsed_us(ack.now_us);
+        let paced = window * elapsed_us / n(self.current_us);
+        let batch = (n(epoch.acked_bytes) - paced).max(n(ack.acked_bytes)) / BATCH_UNIT_BYTES;
+        self.batch = self.batch.max((batch * n(elapsed_us < OUTAGE_US)).u16());
         self.flight_bytes = self.flight_bytes.max(n(ack.in_flight_bytes).u32());
         self.round.lost_bytes = self.round.lost_bytes.saturating_add(ack.lost_bytes);
         self.flags.set(APP_LIMITED, ack.limit == Limit::Application);

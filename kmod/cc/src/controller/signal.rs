@@ -92,10 +92,8 @@ impl Signal {
         let memory = window.max(recent.min(config.mss() * LASTING_PACKETS));
         let weight = acked.over(acked + memory);
         self.lasting = (self.lasting().towards(self.level(config, path), weight)).u16();
-        let tolerated = match self.has_cut_lately() {
-            true => acked * MAX_LINK_LOSS,
-            false => acked * (n(self.link_loss) * 2 + ONE / 100).min(MAX_LINK_LOSS),
-        };
+        let usual = (n(self.link_loss) * 2 + ONE / 100).min(MAX_LINK_LOSS);
+        let tolerated = acked * usual.max(MAX_LINK_LOSS * n(self.has_cut_lately()));
         self.excess = (n(self.excess) - tolerated / Self::excess_bytes(config, window)).u16();
     }
 
@@ -143,10 +141,7 @@ impl Signal {
         let excess = n(self.excess) + lost.over(Self::excess_bytes(config, path.flight_bytes()));
         self.excess = excess.u16();
         let is_lossy = rule("link loss", self.link_loss != 0, false);
-        let has_queue = match is_searching {
-            true => path.has_queue(config),
-            false => path.has_standing_queue(config),
-        };
+        let has_queue = path.has_standing_queue(config) || (is_searching && path.has_queue(config));
         let loss = match (has_queue, is_lossy) {
             _ if excess >= ONE => Loss::Congestion,
             (true, true) => Loss::Unsure,
