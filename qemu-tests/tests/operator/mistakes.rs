@@ -74,17 +74,17 @@ fn changes_need_privileges_and_reports_do_not() {
         let before = state();
         refused("phantom add out --rate 1gbit --rtt 20ms");
         refused("setup --rate 1gbit --rtt 20ms");
-        refused("route add 10.9.0.0/24");
+        refused("route add 10.9.0.0/25");
         assert_eq!(state(), before);
 
         sh("uno phantom add out --rate 1gbit --rtt 20ms
             uno setup --rate 1gbit --rtt 20ms
-            uno route add 10.9.0.0/24");
+            uno route add 10.9.0.0/25");
         let before = state();
         refused("phantom change out --drain 0.5");
         refused("phantom del out");
         refused("setup --undo");
-        refused("route del 10.9.0.0/24");
+        refused("route del 10.9.0.0/25");
         assert_eq!(state(), before);
         for report in [
             "phantom show",
@@ -107,7 +107,7 @@ fn it_runs_no_other_program_once_the_modules_are_loaded() {
         sh("modprobe -a tcp_uno sch_phantom
             strace -f -qq --seccomp-bpf -e trace=execve -e signal=none -o /tmp/trace /bin/sh -ec '
                 uno phantom add out --rate 1gbit --rtt 20ms; uno phantom del out
-                uno route add 10.9.0.0/24; uno route del 10.9.0.0/24
+                uno route add 10.9.0.0/25; uno route del 10.9.0.0/25
                 uno setup --rate 1gbit --rtt 20ms; uno status; uno doctor'");
         let programs = sh("grep -o 'execve(\"[^\"]*' /tmp/trace | sed 's,.*/,,' | sort -u");
         assert_eq!(programs, "sh\nuno");
