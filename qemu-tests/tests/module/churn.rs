@@ -164,7 +164,8 @@ fn churn_under_constant_change_causes_no_kernel_warning() {
              ip mptcp endpoint add 10.1.0.3 subflow");
         for host in [&path.client, &path.server] {
             host.sysctl("net.ipv4.tcp_max_tw_buckets", "1000");
-            host.sysctl("net.ipv4.tcp_rto_min_us", "50000");
+            // It only shortens the test, and kernels before 6.11 lack it.
+            host.sh("sysctl --ignore net.ipv4.tcp_rto_min_us=50000");
         }
         let lasting = path.flow();
         let switch_lasting = |_: &Path, rng: &mut Rng| {

@@ -71,3 +71,18 @@ fn a_vlan_on_a_physical_nic_is_limited_to_its_speed_and_a_macvlan_is_not() {
         }
     });
 }
+
+#[test]
+fn the_speed_that_an_old_kernel_gives_a_tunnel_is_not_the_line_rate() {
+    guest::test(|| {
+        let path = Path::new();
+        path.client.sh("modprobe tun
+             ip tuntap add tap0 mode tap
+             ethtool -s tap0 speed 10 duplex full");
+        route_through(&path, "tap0");
+        let flow = path.flow();
+        flow.carry(200_000);
+        let rate = &flow.status()["line_rate_bits_per_second"];
+        assert_eq!(rate, 10_000_000_000_u64);
+    });
+}

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
 use std::time::Duration;
-use uno_qemu_tests::Netns;
+use uno_qemu_tests::{Netns, Network};
 
 /// A prime, so that no misplaced segment goes unnoticed.
 const PERIOD: usize = 251;
@@ -47,6 +47,14 @@ pub fn connect(caller: &Socket, listener: &Socket, address: &str) -> Socket {
 pub fn algorithm(socket: &Socket) -> String {
     let name = String::from_utf8(socket.tcp_congestion().unwrap()).unwrap();
     name.trim_end_matches('\0').into()
+}
+
+/// A writer that waited for the CPU behind `uno status` would rightly be shown as the flow's limit.
+fn run_before_other_threads() {
+    let priority = libc::sched_param { sched_priority: 1 };
+    // SAFETY: `priority` outlives the call.
+    let status = unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) };
+    assert_eq!(status, 0);
 }
 
 /// One direction of a connection. A thread reads and checks all that is sent.
@@ -123,6 +131,7 @@ impl<'a> Flow<'a> {
         let result = thread::scope(|scope| {
             let _stop = Stop(&stopped);
             scope.spawn(|| {
+                run_before_other_threads();
                 while !stopped.load(Ordering::Relaxed) {
                     self.write(CHUNK);
                 }
@@ -139,6 +148,20 @@ impl<'a> Flow<'a> {
         let before = received();
         thread::sleep(time);
         (received() - before) as f64 * 8e-6 / time.as_secs_f64()
+    }
+
+    /// The bytes that have crossed the network. An MPTCP reader gets them late and in lumps,
+    /// as it waits for the slowest subflow.
+    pub fn acked_on_all_subflows(&self) -> u64 {
+        // Every subflow has the listener's port at one end.
+        let ends = [&self.sender, &self.receiver].map(|end| end.local_addr().unwrap());
+        let mut ends = ends.iter().filter_map(|end| end.as_socket());
+        let server = ends.find(|end| end.ip().to_string() == Network::SERVER_V4);
+        let server = server.unwrap();
+        let shown = (self.host).sh(&format!("ss -tinH src {server} or dst {server}"));
+        let counts = shown.split_whitespace();
+        let counts = counts.filter_map(|word| word.strip_prefix("bytes_acked:"));
+        counts.map(|count| count.parse::<u64>().unwrap()).sum()
     }
 
     fn local(&self) -> SocketAddr {

@@ -4,7 +4,7 @@ use crate::flow::{Flow, connect, socket};
 use crate::path::{Path, counter, in_virtual_time};
 use socket2::Protocol;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use uno_qemu_tests::{Network, eventually, guest};
 
 /// Gives the client an address for each of `subflows`.
@@ -56,6 +56,10 @@ fn a_connection_takes_one_flows_rate_whichever_end_sends() {
     in_virtual_time(|| {
         let path = Path::with(100, 10);
         allow_subflows(&path, 4);
+        // An older kernel may not grow the buffer, which must hold what overtakes a slow subflow.
+        for host in [&path.client, &path.server] {
+            host.sysctl("net.ipv4.tcp_rmem", "4096 6291456 6291456");
+        }
         // With no bottleneck, the marked fraction alone sets a flow's rate.
         path.rule("ip ecn ect0 ip length > 1000 numgen random mod 2 0 ip ecn set ce");
         let plain = path.flow();
@@ -71,7 +75,10 @@ fn a_connection_takes_one_flows_rate_whichever_end_sends() {
             let measure = |flow: &Flow| {
                 flow.while_busy(|| {
                     sleep(Duration::from_secs(1));
-                    flow.mbps_over(Duration::from_secs(2))
+                    let (before, start) = (flow.acked_on_all_subflows(), Instant::now());
+                    sleep(Duration::from_secs(2));
+                    let bytes = flow.acked_on_all_subflows() - before;
+                    bytes as f64 * 8e-6 / start.elapsed().as_secs_f64()
                 })
             };
             [&plain, &upload, &download]
