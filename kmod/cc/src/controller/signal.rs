@@ -11,7 +11,7 @@ use super::*;
 
 /// The average covers this part of a window. Any lag adds to the RTT in the control loop.
 const AVERAGE_WINDOW_PART: u64 = 8;
-/// The lasting level covers a window, and at least this many packets.
+/// The lasting level covers a window, and at least this many packets of all subflows together.
 const LASTING_PACKETS: u64 = 256;
 /// A flow that needs longer than this for those packets uses fewer, or it would stay slow for seconds.
 const LASTING_MAX_US: Num = Num(250_000);
@@ -82,14 +82,14 @@ impl Signal {
 
     /// Takes an epoch in, weighted by its bytes, so that the average means the same
     /// whether an epoch holds four packets or a thousand.
-    pub(super) fn end_epoch(&mut self, config: &Config, path: &Path, epoch: &Epoch, window: Num) {
-        let acked = n(epoch.acked_bytes);
+    pub(super) fn end_epoch(&mut self, config: &Config, flow: &Controller, epoch: &Epoch) {
+        let (path, window, acked) = (&flow.path, flow.flight_window(), n(epoch.acked_bytes));
         let memory = (window / AVERAGE_WINDOW_PART).max(config.mss() * ROUND_PACKETS);
         let marked = n(epoch.marked_bytes).over(acked).min(ONE);
         let weight = acked.over(acked + memory);
         self.marks = self.marks().towards(marked, weight).u16();
         let recent = window * LASTING_MAX_US / path.rtt_us();
-        let memory = window.max(recent.min(config.mss() * LASTING_PACKETS));
+        let memory = window.max(recent.min((config.mss() * LASTING_PACKETS).times(flow.share())));
         let weight = acked.over(acked + memory);
         self.lasting = (self.lasting().towards(self.level(config, path), weight)).u16();
         let usual = (n(self.link_loss) * 2 + ONE / 100).min(MAX_LINK_LOSS);
