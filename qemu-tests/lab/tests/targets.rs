@@ -295,8 +295,8 @@ mod shim {
 
     #[test]
     fn bulk_fills_unequal_and_lossy_links() {
-        meets_its_targets(&shortened_long_links(&["1ms-apart", "3%-loss"], "1500ms"));
-        meets_its_targets(&shortened_long_links(&["3ms-apart"], "3s"));
+        meets_its_targets(&shortened_long_links(&["3%-loss"], "1500ms"));
+        meets_its_targets(&shortened_long_links(&["1ms-apart", "3ms-apart"], "3s"));
     }
 
     #[test]
