@@ -43,7 +43,7 @@ impl Drop for Registration {
     }
 }
 
-/// A qdisc's private area, which starts as zeroes. The core may reset and destroy one whose `init` failed.
+/// A qdisc's private area, zeroed at first. The core may reset and destroy one whose `init` failed.
 #[repr(C)]
 struct Private<T> {
     /// Set last by an `init` that succeeds, so `state` is initialised unless this is null.

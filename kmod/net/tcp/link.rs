@@ -67,7 +67,7 @@ impl LinkWatcher {
 
     /// Starts watching, a moment later.
     ///
-    /// `ip route add … congctl` loads a module with the RTNL held, and registering a notifier takes
+    /// A route's `congctl` loads a module with the RTNL held, and registering a notifier takes
     /// that lock. So the work item registers it, and nothing that can fail may follow this call in
     /// a module's `init`: dropping the watcher would wait for that work.
     pub fn start(&self) {

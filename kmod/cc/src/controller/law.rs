@@ -63,7 +63,7 @@ impl Law {
         let step_us = rtt_us.max(config.epoch_us());
         let unmarked = (ONE - level).max(Num(1));
 
-        // The scale reaches 1 when half of the RTT is queue. Jitter would flip a test for any delay.
+        // The scale is 1 when half of the RTT is queue. Jitter would flip a test for any delay.
         let queued = (path.delay_us() * 2).over(step_us).min(ONE);
         let queued = queued.times(queued);
         let gentle = fraction(config.params.gentle_ppm).within(Num(1), ONE);
@@ -73,7 +73,7 @@ impl Law {
         let slowed = (ONE - flow.signal.lasting()).max(MIN_SPEED).max(queued);
         let scale = scale.times(rule("slow at high level", slowed, ONE));
 
-        // 4K / (K + BDP), times the epochs in a step, is 4k × BDP / (K + BDP), with K = k × intra-DC BDP.
+        // A step's epochs take 4k × BDP / (K + BDP) together, where K = k × intra-DC BDP.
         let k = fraction(config.params.k_ppm);
         let factor = (k * 4 * scale * step_us) / (step_us * ONE + k * config.epoch_us());
         let half_rate = half_level_rate(config).times(flow.share());

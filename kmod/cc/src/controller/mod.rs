@@ -7,7 +7,7 @@
 //! says which of them moves the window.
 //!
 //! An ACK is only counted. The window moves once per *epoch*, which is one intra-DC RTT for every
-//! flow. Quick Adapt and the search's step are decided once per *round*, which is the flow's own RTT.
+//! flow. Quick Adapt and the search's step are decided once per *round*, the flow's own RTT.
 //! The pacing rate, window / RTT, governs the flow, so a window may be a fraction of a packet.
 
 mod law;
@@ -99,7 +99,7 @@ impl Controller {
         }
     }
 
-    /// The fast path for an ACK that is only counted, after which the window and rate are unchanged.
+    /// The fast path for an ACK that is only counted, and changes neither window nor rate.
     /// Returns `false`, and changes nothing, if the ACK must go to [`Controller::on_ack`].
     #[inline]
     pub fn on_routine_ack(&mut self, ack: &Ack, intra_rtt_us: u32, mss: u32) -> bool {
@@ -120,7 +120,7 @@ impl Controller {
         self.path.flags.set(LIMIT_KNOWN, true);
     }
 
-    /// Starts afresh at a `rate` that the path is likely to carry, and doubles it as a new flow would.
+    /// Starts afresh at a `rate` that the path is likely to carry, and doubles it in each round.
     pub fn search_from(&mut self, config: &Config, now_us: u32, rtt_us: u32, rate: u64) {
         self.start(config, now_us, rtt_us, None);
         let flight = (n(rate) * self.path.rtt_us() / MILLION).max(config.mss() * 4);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR MIT
 
-//! The modes, and what each does with the window. `Documentation/controller.md` draws the transitions.
+//! The modes, and what each does with the window. The manual draws the transitions between them.
 
 use super::path::Epoch;
 use super::signal::Loss;
@@ -77,7 +77,7 @@ impl Controller {
         self.path.sends_messages() && self.path.flags.has(LIMIT_KNOWN) && !self.signal.is_marked()
     }
 
-    /// The window grows only up to this, in units of [`ONE`], so that one in little use stays small.
+    /// The window grows only up to this, in units of [`ONE`], so an unused one stays small.
     fn ceiling(&self) -> Num {
         // A message tests a rate as a burst of the search does, with a part of the window.
         let is_burst = self.mode() == Mode::Searching || self.paces_messages_by_window();
@@ -263,7 +263,7 @@ impl Controller {
         self.path.end_drain(config);
         self.enter(self.steady_mode());
         if self.mode() == Mode::Competing && !was_contested {
-            // Yielding to this queue gained nothing, so the flow takes back the rate that it gave up.
+            // Yielding to this queue gained nothing, so the flow takes back its former rate.
             self.set_window(config, n(self.window).max(prior));
         }
     }

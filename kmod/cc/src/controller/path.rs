@@ -240,8 +240,8 @@ impl Path {
         self.current_us = if sample < self.base_us() / 2 {
             epoch.min_rtt_us
         } else {
-            // One stalled ACK must not collapse the pacing rate. A window of a few packets has samples
-            // that are several RTTs apart, and pacing by such old samples makes the queue oscillate.
+            // One stalled ACK must not collapse the pacing rate. A tiny window has samples
+            // several RTTs apart, and pacing by such old samples makes the queue oscillate.
             let rise = window.over(config.mss() * ROUND_PACKETS).min(ONE);
             let weight = if sample > current { rise } else { ONE };
             current.towards(sample.min(current * 3), weight / 2).u32()
@@ -263,8 +263,8 @@ impl Path {
         self.start_round(ack, Num(u64::MAX));
     }
 
-    /// An empty queue gives the same RTT in every drain, and a neighbour's queue does not. Two drains
-    /// must agree: one may fail while Uno's flows come into step, or succeed by chance.
+    /// An empty queue gives the same RTT in every drain, and a neighbour's queue does not. Two
+    /// drains must agree: one may fail while Uno's flows come into step, or succeed by chance.
     pub(super) fn end_drain(&mut self, config: &Config) {
         let is_lower = self.floor_us < self.base_us;
         // A drain that removes half of the queue has shown whose it is.

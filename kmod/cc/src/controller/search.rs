@@ -72,7 +72,7 @@ impl Search {
         }
     }
 
-    /// Sets the step to the average growth of CUBIC (RFC 9438) between two losses. Its curve regains
+    /// Sets the step to CUBIC's average growth between two losses (RFC 9438). Its curve regains
     /// 0.3 W in (0.75 W)^(1/3) seconds, and it never grows by less than 0.53 packets per RTT.
     pub(super) fn match_cubic(&mut self, packets: Num, rtt_us: Num, share: Num) {
         let by_curve = (ONE * 3 / 10) * rtt_us / MILLION / cube_root(packets * 3 / 4);

@@ -13,7 +13,7 @@ use super::*;
 const AVERAGE_WINDOW_PART: u64 = 8;
 /// The lasting level covers a window, and at least this many packets of all subflows together.
 const LASTING_PACKETS: u64 = 256;
-/// A flow that needs longer than this for those packets uses fewer, or it would stay slow for seconds.
+/// A slow flow uses only the packets of this much time, or it would stay slow for seconds.
 const LASTING_MAX_US: Num = Num(250_000);
 
 /// The most loss that is ever put down to the link.

@@ -15,7 +15,7 @@ use super::{is_marked, Change, Counter, Invalid, Settings};
 const RESERVED_PART: u64 = 4;
 /// ECN traffic counts as present for this long after its last packet.
 const PRESENCE_NS: u64 = 1_000_000_000;
-/// Beyond its half of the drain rate, traffic without ECN may add this part of the virtual queue's size.
+/// Beyond its half of the drain rate, traffic without ECN may fill this part of the virtual queue.
 const BURST_PART: u64 = 8;
 
 /// The FIFO that a packet waits in.

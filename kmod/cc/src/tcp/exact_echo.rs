@@ -41,7 +41,7 @@ impl ExactEcho {
                     sk.set_ece(!ce);
                     sk.send_ack(self.prior_rcv_nxt);
                 }
-                // The sender may have only this segment in flight, and would wait for a delayed ACK.
+                // The sender may have no other segment in flight, and would wait for the ACK.
                 sk.ack_now();
             }
             sk.set_ece(ce);

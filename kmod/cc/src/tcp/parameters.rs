@@ -21,7 +21,7 @@ pub const fn bounds(range: Range) -> (u32, u32, u32) {
 }
 
 /// Passes the parameters to a shell's macro `$declare`, which makes each a `static` with a
-/// method `get`, and implements [`Module`] on them for `$module`. This file's items must be in scope.
+/// method `get`, and implements [`Module`] on them for `$module`. It needs this file's items.
 #[allow(unused_macros)]
 macro_rules! declare {
     ($declare:ident, $module:ty) => {
@@ -34,7 +34,7 @@ macro_rules! declare {
             alpha_ppm: bounds(Params::ALPHA_PPM),
             /// Quick Adapt's ratio in millionths, up to 900000; 0 turns it off (default 500000)
             beta_ppm: bounds(Params::BETA_PPM),
-            /// Decrease constant K in millionths of the intra-DC BDP, 1000 to 250000 (default 142857)
+            /// Constant K in millionths of the intra-DC BDP, 1000 to 250000 (default 142857)
             k_ppm: bounds(Params::K_PPM),
             /// Scale of the decrease without delay in millionths, 10000 to 1000000 (default 300000)
             gentle_ppm: bounds(Params::GENTLE_PPM),

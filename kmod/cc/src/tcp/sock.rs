@@ -150,7 +150,7 @@ impl<S: Socket> Sock<S> {
         }
     }
 
-    /// Call this when such an algorithm leaves the socket, so that its next connection asks for ECN.
+    /// Call this when such an algorithm leaves the socket, so that it asks for ECN next time.
     pub fn reset_ecn(&mut self) {
         self.0.set_needs_ecn(true);
     }

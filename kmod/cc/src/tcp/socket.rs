@@ -98,7 +98,7 @@ pub trait Socket: View {
     fn ack_now(&mut self);
     /// Sends an ACK for the bytes before `rcv_nxt`.
     fn send_ack(&mut self, rcv_nxt: u32);
-    /// Shows a subflow's rate to its siblings for `valid_us`, and returns theirs if they can be found.
+    /// Shows a subflow's rate to its siblings for `valid_us`, and returns theirs if it finds them.
     fn exchange_rates(&mut self, rate: u64, valid_us: u32) -> Option<Siblings>;
     /// Frees what [`Socket::exchange_rates`] has allocated, if anything.
     fn leave_siblings(&mut self);
