@@ -49,8 +49,7 @@ fn half_level_rate(config: &Config) -> Num {
 pub(super) fn level_for(config: &Config, rate: Num) -> Num {
     let odds = rate * 256 * ONE / half_level_rate(config);
     let wide = geometric_mean(odds, ONE / 4) / 16;
-    let odds = (odds / 256).max(rule("wide range", wide, ZERO));
-    ONE.over(ONE + odds)
+    ONE.over(ONE + (odds / 256).max(rule("wide range", wide, ZERO)))
 }
 
 fn geometric_mean(a: Num, b: Num) -> Num {
@@ -67,17 +66,19 @@ impl Law {
         let queued = (path.delay_us() * 2).over(step_us).min(ONE);
         let queued = queued.times(queued);
         let gentle = fraction(config.params.gentle_ppm).within(Num(1), ONE);
-        let scale = gentle + (ONE - gentle).times(queued);
-        // The pull towards the fair rate grows as 1 / (1 − E). Undoing that keeps
-        // many long flows as stable as a few.
-        let slowed = (ONE - flow.signal.lasting()).max(MIN_SPEED).max(queued);
-        let scale = scale.times(rule("slow at high level", slowed, ONE));
+        let half_window = (config.bdp(rtt_us)).times(half_level_rate(config).times(flow.share()));
+        // The pull towards the fair rate grows as 1 / (1 − E), which makes many long flows
+        // oscillate. One of many that is at over twice its fair window is slowed less.
+        let (lasting, speed) = (flow.signal.lasting(), ONE - flow.signal.lasting());
+        let excess = window.times(lasting).over(half_window.times(speed) * 2);
+        let is_one_of_many = search::burst_gain(path) > 1 && window < half_window * 2;
+        let least = MIN_SPEED.times((excess * n(is_one_of_many)).within(ONE, ONE * 3));
+        let slowed = rule("slow at high level", speed.max(least).max(queued), ONE);
+        let scale = (gentle + (ONE - gentle).times(queued)).times(slowed);
 
         // A step's epochs take 4k × BDP / (K + BDP) together, where K = k × intra-DC BDP.
         let k = fraction(config.params.k_ppm);
         let factor = (k * 4 * scale * step_us) / (step_us * ONE + k * config.epoch_us());
-        let half_rate = half_level_rate(config).times(flow.share());
-        let half_window = config.bdp(rtt_us).times(half_rate);
         let wide = geometric_mean(half_window, window * 4);
         let balance = rule("wide range", half_window.min(wide), half_window) * ONE;
         let odds = unmarked.over(level);

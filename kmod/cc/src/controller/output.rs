@@ -53,8 +53,7 @@ impl Controller {
             return config.bdp(MILLION).0;
         }
         let mut window = self.usable_window();
-        let sends_messages = rule("messages", self.path.sends_messages(), false);
-        if sends_messages && !self.paces_messages_by_window() {
+        if rule("messages", self.path.sends_messages(), false) && !self.paces_messages_by_window() {
             // Window / RTT would spread a short message over a whole RTT. Such a sender seldom
             // grows its window to the share that the level allows, so it is paced by that share.
             let law = Law::new(config, self, self.signal.level(config, &self.path));

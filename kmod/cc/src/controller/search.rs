@@ -82,8 +82,7 @@ impl Search {
 
     /// What the window gains in one step of the law, in units of [`ONE`].
     pub(super) fn gain(&self, config: &Config, path: &Path, law: &Law, window: Num) -> Num {
-        let by_step = window.times(self.step());
-        let by_law = law.increase - law.decrease;
+        let (by_step, by_law) = (window.times(self.step()), law.increase - law.decrease);
         // α comes from the line rate, which may be many times the bottleneck's.
         let one_packet = (config.mss() * ONE).min(window / 4);
         let most = by_step.max(one_packet * n(self.rises >= 0));
@@ -105,8 +104,7 @@ pub(super) fn burst_gain(path: &Path) -> u64 {
 /// A round outside bursts lasts at least eight epochs. A phantom queue answers no faster to
 /// a short flow than to a long one, so a search at the short flow's own pace would overshoot.
 pub(super) fn round_us(config: &Config, path: &Path) -> Num {
-    let least_us = config.epoch_us() * rule("slow rounds", 8, 1);
-    path.rtt_us().max(least_us)
+    (config.epoch_us() * rule("slow rounds", 8, 1)).max(path.rtt_us())
 }
 
 /// Rounds down. A window has fewer than 2^33 packets.

@@ -86,8 +86,7 @@ impl Signal {
         let (path, window, acked) = (&flow.path, flow.flight_window(), n(epoch.acked_bytes));
         let memory = (window / AVERAGE_WINDOW_PART).max(config.mss() * ROUND_PACKETS);
         let marked = n(epoch.marked_bytes).over(acked).min(ONE);
-        let weight = acked.over(acked + memory);
-        self.marks = self.marks().towards(marked, weight).u16();
+        self.marks = (self.marks().towards(marked, acked.over(acked + memory))).u16();
         let recent = window * LASTING_MAX_US / path.rtt_us();
         let memory = window.max(recent.min((config.mss() * LASTING_PACKETS).times(flow.share())));
         let weight = acked.over(acked + memory);
