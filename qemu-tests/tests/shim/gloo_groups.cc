@@ -14,6 +14,19 @@
 #include <string>
 #include <vector>
 
+#include <sys/epoll.h>
+#include <unistd.h>
+
+// Gloo's event loop spins while another thread holds a connection's lock, and a program that
+// spins all but stops the guest's virtual clock. This makes each turn of the loop take time.
+extern "C" int epoll_wait(int fd, epoll_event *events, int capacity, int timeout) {
+  const int count = epoll_pwait(fd, events, capacity, timeout, nullptr);
+  if (count > 0) {
+    usleep(500);
+  }
+  return count;
+}
+
 int main(int argc, char **argv) {
   if (argc != 5) {
     return 2;
@@ -25,7 +38,7 @@ int main(int argc, char **argv) {
     auto device = gloo::transport::tcp::CreateDevice(argv[1]);
     gloo::rendezvous::PrefixStore store(std::to_string(index), files);
     groups.push_back(std::make_shared<gloo::rendezvous::Context>(rank, 2));
-    groups.back()->setTimeout(std::chrono::seconds(200));
+    groups.back()->setTimeout(std::chrono::seconds(30));
     groups.back()->connectFullMesh(store, device);
   }
   int right = 0;
@@ -41,5 +54,5 @@ int main(int argc, char **argv) {
   std::cout << right << std::endl;
   // Gloo takes a peer that leaves early for a failure, so both wait here.
   files.set("done" + std::to_string(rank), {'1'});
-  files.wait({"done" + std::to_string(1 - rank)}, std::chrono::seconds(200));
+  files.wait({"done" + std::to_string(1 - rank)}, std::chrono::seconds(30));
 }
