@@ -127,16 +127,17 @@ fn spoil(router: &Netns, rng: &mut Rng) {
 
 #[test]
 fn bytes_stay_intact_and_the_relays_stay_the_same_size_under_aes_gcm() {
-    echo_under_mixed_faults("false", "aes-128-gcm");
+    echo_under_mixed_faults("false", "aes-128-gcm", true);
 }
 
 #[test]
 fn bytes_stay_intact_and_the_relays_stay_the_same_size_under_aegis() {
-    echo_under_mixed_faults("'always'", "aegis-128x4");
+    echo_under_mixed_faults("'always'", "aegis-128x4", false);
 }
 
-/// `aegis` is the setting that makes the relays agree on `cipher`.
-fn echo_under_mixed_faults(aegis: &str, cipher: &str) {
+/// `aegis` is the setting that makes the relays agree on `cipher`. By default a long transfer has
+/// almost no parity and resends its losses, so only `fixed_blocks` are sure to be repaired.
+fn echo_under_mixed_faults(aegis: &str, cipher: &str, fixed_blocks: bool) {
     guest::Test::new().engine(Engine::Uml).run(|| {
         let network = Network::new();
         let sites = [&network.client, &network.server];
@@ -147,8 +148,13 @@ fn echo_under_mixed_faults(aegis: &str, cipher: &str) {
         std::fs::write(KEY.1, "1".repeat(64)).unwrap();
         // A short run is slower, so that it meets more than a few faults.
         let rate = soak::amount("200mbit", "40gbit");
+        let parity = if fixed_blocks {
+            "parity_shards = 2"
+        } else {
+            ""
+        };
         configure(&format!(
-            "connect_timeout = '60s'\nline_rate = '{rate}'\naegis = {aegis}"
+            "connect_timeout = '60s'\nline_rate = '{rate}'\naegis = {aegis}\n{parity}"
         ));
         let mut rng = Rng::with_seed(soak::seed());
         for end in ["client", "server"] {
@@ -187,7 +193,8 @@ fn echo_under_mixed_faults(aegis: &str, cipher: &str) {
         sizes.iter().for_each(|sizes| println!("{sizes:?}"));
         let counters = totals.counters;
         assert_eq!(counters.bytes_received, rounds() * round_bytes());
-        assert!(totals.failed == 0 && counters.blocks_repaired > 0 && counters.reroutes > 0);
+        assert!(totals.failed == 0 && counters.bytes_retransmitted > 0 && counters.reroutes > 0);
+        assert!(counters.blocks_repaired > 0 || !fixed_blocks);
         for (first, later) in sizes.iter().flat_map(|round| sizes[0].iter().zip(round)) {
             assert_eq!((first.0, first.1), (later.0, later.1));
             assert!(later.2 < first.2 + SLACK_KIB);
