@@ -149,7 +149,8 @@ impl Controller {
             // The route has become much shorter. Keep the rate, and not the window.
             self.window = (self.window() * self.path.rtt_us().over(rtt_us)).0;
         }
-        self.signal.end_epoch(config, &{ *self }, &epoch);
+        let flow = *self;
+        self.signal.end_epoch(config, &flow, &epoch);
         let law = Law::new(config, self, self.signal.level(config, &self.path));
         self.move_window(config, &law, &epoch, ack);
         if self.path.is_round_over(config, ack, self.round_us(config)) {

@@ -241,14 +241,10 @@ impl Controller {
         if self.signal.has_cut_lately() {
             // The first loss did not tell how much more was lost from the same window.
             // At the end of a message only losses may remain, so they take at most half.
-            let whole = n(self.path.round.lost_bytes) * 2 * n(self.path.is_app_limited());
-            let delivered = ONE - self.path.round.loss(whole);
+            let is_message = self.path.is_app_limited();
+            let delivered = (ONE - self.path.round.loss()).max(ONE / 2 * n(is_message));
             self.cut(config, n(self.window).times(delivered));
-            if rule(
-                "second pause",
-                delivered < LIGHTEST_CUT && whole == ZERO,
-                false,
-            ) {
+            if rule("second pause", delivered < LIGHTEST_CUT, false) && !is_message {
                 // This round's packets left too fast as well, so the flow ignores their loss too.
                 self.signal.forget_cut();
                 return;

@@ -68,9 +68,9 @@ impl Round {
         self.expected_bytes = 0;
     }
 
-    /// The lost part of its bytes, or of `least` bytes if that is more, as a fraction of [`ONE`].
-    pub(super) fn loss(&self, least: Num) -> Num {
-        n(self.lost_bytes).over(least.max(n(self.lost_bytes) + n(self.acked_bytes)))
+    /// The lost part of its bytes, as a fraction of [`ONE`].
+    pub(super) fn loss(&self) -> Num {
+        n(self.lost_bytes).over(n(self.lost_bytes) + n(self.acked_bytes))
     }
 }
 

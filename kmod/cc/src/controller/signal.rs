@@ -119,7 +119,7 @@ impl Signal {
     pub(super) fn end_round(&mut self, config: &Config, path: &Path, mode: Mode) {
         let is_slow = mode == Mode::Searching || matches!(self.cut_rounds, 1 | 2);
         if is_slow && !path.has_standing_queue(config) {
-            self.link_loss = self.link_loss.max(path.round.loss(ZERO).u16());
+            self.link_loss = self.link_loss.max(path.round.loss().u16());
         }
         self.cut_rounds = self.cut_rounds.saturating_sub(1);
     }

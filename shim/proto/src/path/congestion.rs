@@ -161,7 +161,7 @@ impl Congestion {
 
     /// What could be sent at once, and one more stripe to follow it.
     pub fn useful_backlog(&self) -> u64 {
-        let window = self.window().min(self.turns.share());
+        let window = self.usable_window();
         window.saturating_sub(self.in_flight) + window / STRIPES_PER_WINDOW
     }
 
@@ -182,13 +182,18 @@ impl Congestion {
         self.limit = limit;
     }
 
+    /// The window, within this connection's share of what all long transfers may have in flight.
+    fn usable_window(&self) -> u64 {
+        self.window().min(self.turns.share())
+    }
+
     /// Whether to begin a stripe of this many datagrams. Half of it must fit,
     /// so that on average the flight is the window.
     pub fn has_room_for(&self, datagrams: usize) -> bool {
         let half = datagrams as u64 * u64::from(self.config.mss) / 2;
         self.in_flight == 0
             || self.turns.is_under_way()
-            || self.in_flight + half < self.window().min(self.turns.share())
+            || self.in_flight + half < self.usable_window()
     }
 
     /// When the pacer allows the next batch, if not now.
@@ -256,7 +261,7 @@ impl Congestion {
     /// it cannot pace more finely anyway, and more system calls would add to its load.
     fn batch_len(&self, time: Micros, batches_per_stripe: u64, host_noise: Micros) -> usize {
         let by_rate = (self.pacing_rate()).saturating_mul(time.max(host_noise / 2)) / 1_000_000;
-        let window = self.window().min(self.turns.share());
+        let window = self.usable_window();
         let by_window = window / STRIPES_PER_WINDOW / batches_per_stripe;
         (by_rate.min(by_window) / u64::from(self.config.mss)).max(1) as usize
     }
