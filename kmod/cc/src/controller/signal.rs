@@ -45,7 +45,8 @@ pub(super) struct Signal {
 pub(super) enum Loss {
     /// The link loses packets at any rate.
     Link,
-    /// The link does, but there is a queue too, which may have overflowed.
+    /// A queue may have overflowed, but a cut may be one too many: the link loses packets as
+    /// well, or marks are rising and the law is already cutting the window for that queue.
     Unsure,
     /// A queue or a policer dropped it.
     Congestion,
@@ -141,7 +142,9 @@ impl Signal {
         self.excess = excess.u16();
         let is_lossy = rule("link loss", self.link_loss != 0, false);
         let has_queue = path.has_standing_queue(config) || (is_searching && path.has_queue(config));
+        let is_cutting = mode == Mode::Following && self.marks > self.lasting;
         let loss = match (has_queue, is_lossy) {
+            _ if rule("one cut", is_cutting, false) => Loss::Unsure,
             _ if excess >= ONE => Loss::Congestion,
             (true, true) => Loss::Unsure,
             (false, _) if is_lossy || is_slow => Loss::Link,

@@ -48,7 +48,8 @@ scenarios!(
     buffers,
     messages,
     rpc,
-    many_long_flows
+    many_long_flows,
+    settling
 );
 
 /// The ablation. The tests above pass with all rules, and one of them fails without each.
@@ -67,6 +68,7 @@ fn each_rule_is_needed() {
         ("limited gain", slow_ports),
         ("link loss", random_loss),
         ("messages", rpc),
+        ("one cut", settling),
         ("resume", refill),
         ("second pause", policer),
         ("slow at high level", many_long_flows),

@@ -63,6 +63,8 @@ pub(super) struct Outcome {
     pub(super) bins: Vec<Vec<u64>>,
     /// The queueing delay at regular times, sorted.
     pub(super) queueing: Vec<u64>,
+    /// When the port's buffer was last more than a quarter full.
+    pub(super) last_long_queue: u64,
     /// The fraction of packets that the port dropped.
     pub(super) drops: f64,
 }
@@ -261,6 +263,9 @@ impl Model<'_> {
             None => Verdict::Queue,
         };
         self.arrivals += 1;
+        if backlog > network.buffer_bytes / 4 {
+            self.outcome.last_long_queue = now;
+        }
         if verdict == Verdict::Drop {
             self.drops += 1;
             return self.lose(now, packet.flow);

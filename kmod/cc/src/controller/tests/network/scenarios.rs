@@ -353,3 +353,15 @@ pub(super) fn many_long_flows(figures: &mut Figures) {
     let port = network(10_000, PHANTOM);
     figures.incast(port, (0, 64, FAR), 200, [0.9, 1.25, 1.0]);
 }
+
+/// Long flows that start together overshoot a few times, and then leave the real queue empty.
+pub(super) fn settling(figures: &mut Figures) {
+    for (mbps, rtt) in [(10_000, FAR), (10_000, 8 * MS), (2_500, 50 * MS)] {
+        let port = network(mbps, Queue::Phantom(rtt, 900_000));
+        let last = [2, 4, 8, 12, 16, 24].map(|count| {
+            let flows = vec![bulk(rtt, 0, 60 * rtt); count];
+            run(port, &flows, figures.seed).last_long_queue / rtt
+        });
+        figures.at_most("rtts", last.into_iter().max().unwrap() as f64, 30.0);
+    }
+}
