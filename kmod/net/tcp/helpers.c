@@ -101,10 +101,17 @@ void uno_sk_set_pacing(struct sock *sk, bool on)
 		cmpxchg(&sk->sk_pacing_status, SK_PACING_NEEDED, SK_PACING_NONE);
 }
 
-void uno_sk_set_single_segments(struct sock *sk, bool on)
+/* Never exceeds what sk_setup_caps() allows. A socket without a route gets a new limit from it. */
+void uno_sk_limit_segments(struct sock *sk, u32 segments)
 {
-	if (on)
-		sk->sk_gso_max_segs = 1;
-	else
-		sk_dst_reset(sk); /* The next route lookup sets the limit again. */
+	const struct dst_entry *dst;
+	u32 most;
+
+	rcu_read_lock();
+	dst = __sk_dst_get(sk);
+	if (dst && sk_can_gso(sk)) {
+		most = READ_ONCE(dst_dev_rcu(dst)->gso_max_segs);
+		sk->sk_gso_max_segs = max(min(segments, most), 1U);
+	}
+	rcu_read_unlock();
 }

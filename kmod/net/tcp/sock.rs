@@ -184,8 +184,8 @@ impl Socket for Raw<'_, true> {
         call!(self, uno_ca_set_needs_ecn, on);
     }
 
-    fn set_single_segments(&mut self, on: bool) {
-        call!(self, uno_sk_set_single_segments, on);
+    fn limit_segments(&mut self, segments: u32) {
+        call!(self, uno_sk_limit_segments, segments);
     }
 
     fn ack_now(&mut self) {

@@ -8,6 +8,7 @@
 use super::super::diag::{self, Feedback, Limit};
 use super::super::echo::EchoDetector;
 use super::super::flags::Flags;
+use super::super::num::{n, Num, MILLION};
 use super::super::{Ack, Config, Controller};
 use super::coupling;
 use super::event::{Event, Sample};
@@ -25,12 +26,19 @@ const LINK_REFRESH_PACKETS: u32 = 1024;
 /// such a run does not show that the peer's echo is classic.
 const MIN_FLIGHT_TO_JUDGE_ECHO: u32 = 3;
 
+/// While the path marks, an offloaded packet holds what the flow sends in this time. One such burst
+/// from each flow at a port then fits within the range over which a phantom queue marks its real
+/// backlog. Longer bursts collide there, and the marks that they cause leave the link partly idle.
+const BURST_US: u64 = 100;
+/// A burst of this size is marked nowhere, and a shorter one would only cost CPU time.
+const MIN_BURST_BYTES: Num = Num(16 << 10);
+
 /// The last ACK had ECE.
 const HAD_ECE: u8 = 1 << 0;
 /// `snd_cwnd` is the one packet that a timeout left, so the next ACK must set it again.
 const TIMED_OUT: u8 = 1 << 1;
-/// Segmentation offload is suspended, so that every segment can carry CWR.
-const SINGLE_SEGMENTS: u8 = 1 << 2;
+/// Offloaded packets are limited to fewer segments than the device allows.
+const SHORT_BURSTS: u8 = 1 << 2;
 /// The socket started as a subflow of an MPTCP connection.
 const SUBFLOW: u8 = 1 << 3;
 
@@ -194,7 +202,7 @@ impl Connection {
 
     /// Leaves the socket as it was found, for its next connection or its next algorithm.
     pub fn release(&mut self, sk: &mut Sock<impl Socket>) {
-        self.use_single_segments(sk, false);
+        self.limit_bursts(sk, None);
         if self.flags.has(SUBFLOW) {
             sk.0.leave_siblings();
         }
@@ -264,7 +272,14 @@ impl Connection {
 
     /// Hands the controller's window and rate to the stack.
     #[inline]
-    fn apply(&self, sk: &mut Sock<impl Socket>, config: &Config) {
+    fn apply(&mut self, sk: &mut Sock<impl Socket>, config: &Config) {
+        let rate = match self.link.is(LinkKind::Loopback) {
+            true => u64::MAX,
+            false => self.controller.pacing_rate(config),
+        };
+        sk.set_pacing_rate(rate);
+        let is_marked = self.controller.is_marked_lately();
+        self.limit_bursts(sk, is_marked.then(|| burst_segments(config, rate)));
         if !self.flags.has(TIMED_OUT) {
             let window_bytes = self.controller.window_bytes(config);
             let packets = window_bytes.checked_div(config.mss.into()).unwrap_or(1);
@@ -273,11 +288,6 @@ impl Connection {
             let burst = sk.gso_max_segments().saturating_sub(1).min(packets);
             sk.set_cwnd(packets.saturating_add(burst));
         }
-        sk.set_pacing_rate(if self.link.is(LinkKind::Loopback) {
-            u64::MAX
-        } else {
-            self.controller.pacing_rate(config)
-        });
     }
 
     /// Gives an MPTCP subflow its share. Without a `config`, the controller has not started.
@@ -311,22 +321,28 @@ impl Connection {
             }
         }
         self.flags.set(HAD_ECE, has_ece);
-        if self.peer_echo.feedback() == Feedback::Classic {
-            let needs_cwr = self.controller.is_marked_lately();
-            // Segmentation offload keeps CWR on only the first segment of a packet.
-            self.use_single_segments(sk, needs_cwr);
-            if needs_cwr {
-                sk.0.queue_cwr();
-            }
+        if self.peer_echo.feedback() == Feedback::Classic && self.controller.is_marked_lately() {
+            self.limit_bursts(sk, Some(1));
+            sk.0.queue_cwr();
         }
     }
 
-    /// Suspends or resumes segmentation offload. The suspension is renewed on every ACK, because
-    /// the kernel resets the socket's segment limit whenever it looks the route up again.
-    fn use_single_segments(&mut self, sk: &mut Sock<impl Socket>, on: bool) {
-        if on || self.flags.has(SINGLE_SEGMENTS) {
-            sk.0.set_single_segments(on);
-            self.flags.set(SINGLE_SEGMENTS, on);
+    /// Renews or lifts the limit on the segments of an offloaded packet.
+    #[inline]
+    fn limit_bursts(&mut self, sk: &mut Sock<impl Socket>, segments: Option<u32>) {
+        if segments.is_some() || self.flags.has(SHORT_BURSTS) {
+            sk.0.limit_segments(segments.unwrap_or(u32::MAX));
+            self.flags.set(SHORT_BURSTS, segments.is_some());
         }
+    }
+}
+
+/// The segments of an offloaded packet on a path that marks, at `rate` bytes per second.
+#[inline]
+fn burst_segments(config: &Config, rate: u64) -> u32 {
+    match config.feedback {
+        // Every segment must carry CWR, and segmentation offload keeps it on only the first.
+        Feedback::Classic => 1,
+        _ => ((n(rate) / (MILLION.0 / BURST_US)).max(MIN_BURST_BYTES) / n(config.mss)).u32(),
     }
 }

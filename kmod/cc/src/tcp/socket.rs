@@ -92,8 +92,9 @@ pub trait Socket: View {
     fn queue_cwr(&mut self);
     /// Sets whether the stack treats the algorithm as one with `TCP_CONG_NEEDS_ECN`.
     fn set_needs_ecn(&mut self, on: bool);
-    /// Limits each packet to one segment, or returns to the route's own limit.
-    fn set_single_segments(&mut self, on: bool);
+    /// Limits each offloaded packet to this many segments, or to the device's own limit if that is
+    /// lower. The kernel lifts the limit whenever it looks the route up again.
+    fn limit_segments(&mut self, segments: u32);
     /// Has the data in hand acknowledged without delay.
     fn ack_now(&mut self);
     /// Sends an ACK for the bytes before `rcv_nxt`.

@@ -7,6 +7,7 @@ use super::super::Params;
 use super::*;
 
 const MSS: u32 = 1_000;
+const DEVICE_SEGMENTS: u32 = 65_535;
 
 pub(super) struct Defaults;
 
@@ -82,7 +83,9 @@ impl Socket for Fake {
     fn set_ece(&mut self, _: bool) {}
     fn queue_cwr(&mut self) {}
     fn set_needs_ecn(&mut self, _: bool) {}
-    fn set_single_segments(&mut self, _: bool) {}
+    fn limit_segments(&mut self, segments: u32) {
+        self.set(Field::GsoMaxSegs, segments.min(DEVICE_SEGMENTS));
+    }
     fn ack_now(&mut self) {}
     fn send_ack(&mut self, _: u32) {}
     fn exchange_rates(&mut self, _: u64, _: u32) -> Option<Siblings> {
@@ -119,6 +122,32 @@ fn one_ack_can_report_a_whole_large_window_as_lost_or_marked() {
         let ack = connection.translate(&sk, &Sample::default());
         assert_eq!([ack.lost_bytes, ack.marked_bytes], [packets * MSS; 2]);
     }
+}
+
+#[test]
+fn offloaded_bursts_are_short_only_while_the_path_marks() {
+    let (mut connection, mut sk) = connect();
+    sk.0.limit_segments(u32::MAX);
+    let mut segments_after = |marks: u32| {
+        for _ in 0..2_000 {
+            sk.0.now_us += 100;
+            let marked = sk.delivered_ce() + marks;
+            sk.0.set(Field::DeliveredCe, marked);
+            let sample = Sample {
+                acked: 2,
+                rtt_us: Some(200),
+                ..Sample::default()
+            };
+            connection.on_ack::<Defaults>(&mut sk, &sample);
+        }
+        sk.0.get(Field::GsoMaxSegs)
+    };
+    assert_eq!(segments_after(0), DEVICE_SEGMENTS);
+    assert_eq!(segments_after(2), (16 << 10) / MSS);
+    assert_eq!(segments_after(0), DEVICE_SEGMENTS);
+    segments_after(2);
+    connection.release(&mut sk);
+    assert_eq!(sk.0.get(Field::GsoMaxSegs), DEVICE_SEGMENTS);
 }
 
 #[test]
