@@ -134,10 +134,10 @@ check_c_shell() {
 			"use a kernel from $oldest_for_rust with CONFIG_RUST, and UNO_SHELL=rust"
 	fi
 	need objdump binutils
-	if [ -e "$logic/tcp_uno.o" ]; then
+	if [ -e "$logic/tcp_uno.o_shipped" ]; then
 		for name in tcp_uno sch_phantom; do
-			sh c/logic.sh check "$logic/$name.o" ||
-				refuse "$logic/$name.o may not run in a kernel" "compile it again, with make logic"
+			sh c/logic.sh check "$logic/$name.o_shipped" ||
+				refuse "$logic/$name.o_shipped may not run in a kernel" "compile it again, with make logic"
 		done
 		means="the C shell, with the logic in $logic"
 		return
@@ -153,9 +153,9 @@ check_c_shell() {
 # Older kernels can build a module only in its source directory, so that is copied.
 build_c_shell() {
 	cp -Rp c net c/Kbuild "$out/modules"
-	if [ -e "$logic/tcp_uno.o" ]; then
+	if [ -e "$logic/tcp_uno.o_shipped" ]; then
 		mkdir -p "$out/modules/logic"
-		cp "$logic"/*.o "$out/modules/logic"
+		cp "$logic"/*.o_shipped "$out/modules/logic"
 	else
 		RUSTC=$rustc sh c/logic.sh build "$out/modules/logic"
 	fi

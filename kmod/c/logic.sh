@@ -30,7 +30,8 @@ compile() {
 	objcopy --strip-debug --discard-locals --remove-section=.eh_frame --remove-section=.comment \
 		--remove-section='.note.gnu.property' --remove-section=__patchable_function_entries "$2/$1.new"
 	check "$2/$1.new"
-	mv "$2/$1.new" "$2/$1.o"
+	# The `make clean` of the kernel, which older DKMS runs before a build, deletes every `.o`.
+	mv "$2/$1.new" "$2/$1.o_shipped"
 }
 
 case $1 in

@@ -81,7 +81,8 @@ impl Sysroot {
     /// A Debian release with its own kernel, that kernel's headers, a C compiler and DKMS.
     /// It has no Rust, like the hosts that the C shell is for.
     pub fn with_own_kernel(suite: &str) -> Result<Self> {
-        let packages = ["linux-image-amd64", "linux-headers-amd64", "dkms"].map(String::from);
+        let packages =
+            ["linux-image-amd64", "linux-headers-amd64", "dkms", "mount"].map(String::from);
         let key = cache::key((suite, &packages));
         let sysroot = Self {
             dir: cache::dir()?.join(format!("{suite}-kernel-{key}")),

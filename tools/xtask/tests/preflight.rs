@@ -135,8 +135,8 @@ fn logic_that_lacks_any_of_the_kernels_hardening_is_refused_with_the_reason() {
         void *clear(void) { g = (struct big){0}; hook(); return &g; }";
     let check = |flags: &str| {
         let compile = format!(
-            "mkdir logic; echo '{source}' | gcc {hardened} {flags} -xc -c - -o logic/tcp_uno.o
-             cp logic/tcp_uno.o logic/sch_phantom.o"
+            "mkdir logic; echo '{source}' | gcc {hardened} {flags} -xc -c - -o logic/tcp_uno.o_shipped
+             cp logic/tcp_uno.o_shipped logic/sch_phantom.o_shipped"
         );
         preflight(&compile, "UNO_SHELL=c LOGIC=/tmp/logic")
     };

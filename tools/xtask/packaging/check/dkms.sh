@@ -17,11 +17,13 @@ chroot /tmp/root dpkg -i /tmp/package.deb || {
 }
 echo "uno-dkms took $(($(date +%s) - start)) s to install for $release"
 chroot /tmp/root dkms status | grep "^uno[/,].*, $release, .*: installed"
-tar -cf "$2/modules.tar" -C /tmp/upper usr/lib/modules
+# Debian 11 has no merged /usr.
+modules=$(realpath /lib/modules)
+tar -cf "$2/modules.tar" -C "/tmp/upper$modules" .
 
 chroot /tmp/root dpkg --purge uno-dkms
 if find /tmp/upper | grep -E '/(uno|tcp_uno|sch_phantom)' ||
-	grep tcp_uno "/tmp/root/usr/lib/modules/$release/modules.dep"; then
+	grep tcp_uno "/tmp/root$modules/$release/modules.dep"; then
 	echo 'the purge left these behind' >&2
 	exit 1
 fi

@@ -39,7 +39,7 @@ ip -n far address add 10.0.0.2/24 dev far
 ip -n far link set far up
 ip -n far link set lo up
 
-tar -xf "$work/modules.tar" -C /
+tar -xf "$work/modules.tar" -C /usr/lib/modules
 dpkg -i "$packages"/uno_*.deb
 ls /usr/share/man/man8/uno-phantom-add.8.gz /usr/share/bash-completion/completions/uno
 modprobe tcp_uno

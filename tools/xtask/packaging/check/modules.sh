@@ -3,7 +3,7 @@
 # usage: modules.sh PACKAGE_DIR WORK_DIR
 set -eu
 rm -r "/usr/lib/modules/$(uname -r)/updates"
-tar -xf "$2/modules.tar" -C / --keep-directory-symlink
+tar -xf "$2/modules.tar" -C /usr/lib/modules
 modinfo -n tcp_uno | grep /updates/dkms/
 
 uno setup --rate 1gbit --rtt 20ms
