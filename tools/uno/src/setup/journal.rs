@@ -94,7 +94,7 @@ fn path() -> Result<PathBuf> {
     if sys::in_initial_namespace() {
         return Ok("/var/lib/uno/setup.json".into());
     }
-    Ok(format!("/run/uno-setup/{}.json", sys::namespace_cookie()?).into())
+    Ok(format!("/run/uno-setup/{}.json", sys::namespace_name()?).into())
 }
 
 /// Calls `make`, which says whether it made the change, for each change that

@@ -9,6 +9,7 @@ pub mod sysctl;
 pub mod tcp;
 
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixDatagram;
 use std::{fs, io};
 
@@ -31,8 +32,19 @@ pub fn in_initial_namespace() -> bool {
     sysctl::path("net.core.netdev_max_backlog").exists()
 }
 
-/// A number that no other network namespace has had since boot.
-pub fn namespace_cookie() -> Result<u64> {
+/// A name for this network namespace. From Linux 5.14 no other has had it since boot. Older
+/// kernels offer only the inode number, which they give out again after a namespace has gone.
+pub fn namespace_name() -> Result<String> {
+    match namespace_cookie() {
+        Err(error) if error.raw_os_error() == Some(libc::ENOPROTOOPT) => {
+            fs::metadata("/proc/thread-self/ns/net").map(|file| format!("inode-{}", file.ino()))
+        }
+        cookie => cookie.map(|cookie| cookie.to_string()),
+    }
+    .context("cannot identify the network namespace")
+}
+
+fn namespace_cookie() -> io::Result<u64> {
     let socket = UnixDatagram::unbound()?;
     let mut cookie = 0u64;
     let mut length = size_of::<u64>() as libc::socklen_t;
@@ -47,7 +59,7 @@ pub fn namespace_cookie() -> Result<u64> {
         )
     };
     if status != 0 {
-        return Err(io::Error::last_os_error()).context("cannot identify the network namespace");
+        return Err(io::Error::last_os_error());
     }
     Ok(cookie)
 }
