@@ -4,7 +4,7 @@ use uno_netns::{Netns, try_sh};
 
 /// Whether the guest's kernel has Accurate ECN, and so accepts `tcp_ecn=3`.
 pub fn has_accurate_ecn() -> bool {
-    try_sh("unshare --net sysctl -w net.ipv4.tcp_ecn=3").status == 0
+    try_sh("sysctl net.ipv4.tcp_ecn_option").status == 0
 }
 
 /// Two hosts and a router, with IPv4, IPv6 and static neighbours.

@@ -1,7 +1,8 @@
-//! The line rate that follows from stacked devices.
+//! The line rate that follows from a flow's device.
 
 use crate::flow::Flow;
-use crate::path::Path;
+use crate::path::{Path, parameter};
+use std::fs;
 use uno_qemu_tests::{eventually, guest, sh};
 
 /// Routes the client's flow through `dev`. Its packets still leave by the real link.
@@ -19,6 +20,24 @@ fn line_rate_becomes(flow: &Flow, mbps: u64) {
     eventually(&format!("the line rate is {mbps} Mb/s"), || {
         flow.carry(10_000);
         flow.status()["line_rate_bits_per_second"] == mbps * 1_000_000
+    });
+}
+
+#[test]
+fn the_line_rate_is_the_devices_until_the_parameter_is_set() {
+    guest::test(|| {
+        let path = Path::new();
+        // A tap reports the speed that it is told.
+        path.client.sh("modprobe tun
+             ip tuntap add tap0 mode tap
+             ethtool -s tap0 speed 2500 duplex full");
+        route_through(&path, "tap0");
+        let flow = path.flow();
+        line_rate_becomes(&flow, 2_500);
+        path.client.sh("ip route del 10.2.0.0/24");
+        line_rate_becomes(&flow, 10_000);
+        fs::write(parameter("line_rate_mbps"), "400").unwrap();
+        line_rate_becomes(&flow, 400);
     });
 }
 

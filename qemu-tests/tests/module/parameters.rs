@@ -1,8 +1,8 @@
-//! The module's parameters, and the line rate without one.
+//! The module's parameters.
 
 use crate::path::{Path, parameter};
 use std::fs;
-use uno_qemu_tests::{eventually, guest, sh};
+use uno_qemu_tests::{guest, sh};
 
 /// Each parameter's least, default and greatest value, as documented.
 pub const RANGES: [(&str, [i64; 3]); 7] = [
@@ -70,34 +70,5 @@ fn every_mix_of_extreme_values_carries_marked_and_lossy_traffic() {
             flow.carry(6_000);
         }
         assert!(flow.field("delivered_ce") > 0.0 && flow.field("bytes_retrans") > 0.0);
-    });
-}
-
-#[test]
-fn the_line_rate_is_the_devices_until_the_parameter_is_set() {
-    guest::test(|| {
-        let path = Path::new();
-        // A tap reports the speed that it is told. Its packets leave by the real link.
-        path.client.sh("modprobe tun
-             ip tuntap add tap0 mode tap
-             ip link set tap0 address 02:00:00:00:01:02
-             ethtool -s tap0 speed 2500 duplex full
-             ip link set tap0 up
-             ip neighbour add 10.1.0.1 lladdr 02:00:00:00:01:01 dev tap0
-             ip route add 10.2.0.0/24 via 10.1.0.1 dev tap0 onlink src 10.1.0.2
-             tc qdisc add dev tap0 clsact
-             tc filter add dev tap0 egress matchall action mirred egress redirect dev eth0");
-        let flow = path.flow();
-        let becomes = |mbps: u64| {
-            eventually(&format!("the line rate is {mbps} Mb/s"), || {
-                flow.carry(10_000);
-                flow.status()["line_rate_bits_per_second"] == mbps * 1_000_000
-            });
-        };
-        becomes(2_500);
-        path.client.sh("ip route del 10.2.0.0/24");
-        becomes(10_000);
-        fs::write(parameter("line_rate_mbps"), "400").unwrap();
-        becomes(400);
     });
 }

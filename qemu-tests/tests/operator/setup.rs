@@ -7,10 +7,10 @@ use crate::commands::{assert_refused, is_loaded, json, setting};
 const ALGORITHM: &str = "/proc/sys/net/ipv4/tcp_congestion_control";
 const LINE_RATE: &str = "/sys/module/tcp_uno/parameters/line_rate_mbps";
 
-/// Everything that a setup may touch.
+/// Everything that a setup may touch. Linux 6.1 shows `rmem_max` only in the first namespace.
 fn state() -> String {
     sh("cd /proc/sys/net
-        grep . ipv4/tcp_[rw]mem ipv4/tcp_congestion_control core/[rw]mem_max
+        grep . ipv4/tcp_[rw]mem ipv4/tcp_congestion_control $(find core -name '[rw]mem_max')
         grep -rs . /etc/modprobe.d /etc/modules-load.d /etc/sysctl.d /sys/module/tcp_uno/parameters |
             sort")
 }

@@ -84,7 +84,7 @@ pub fn run(options: &Options) -> Result<()> {
             ),
             Part::BuiltIn => test(
                 "--test module --test operator -- --skip loading:: --skip loaded_on_demand \
-                 churn:: feedback:: looking:: mptcp:: parameters:: programs:: selection:: window:: \
+                 churn:: devices::the_line_rate feedback:: looking:: mptcp:: parameters:: programs:: selection:: window:: \
                  attributes:: marking:: placing::",
                 &[kernel(Flavour::BuiltIn)],
             ),
