@@ -68,6 +68,7 @@ impl Shared {
             || self.memory.used_bytes() as u64 >= self.limits.max_memory_bytes
     }
 
+    #[allow(deprecated, reason = "its new name, try_update, needs Rust 1.95")]
     pub fn take_slot(&self) -> Option<Slot> {
         if self.is_full() {
             return None;

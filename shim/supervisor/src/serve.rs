@@ -65,6 +65,7 @@ impl Server {
             let answer = catch_unwind(AssertUnwindSafe(answer)).unwrap_or(Answer::Fail(libc::EIO));
             // Counted as idle first, or a program's next call would start a needless thread.
             let stays = |idle| (idle < MAX_IDLE_THREADS).then_some(idle + 1);
+            #[allow(deprecated, reason = "its new name, try_update, needs Rust 1.95")]
             let stays = self
                 .idle_threads
                 .fetch_update(Relaxed, Relaxed, stays)
