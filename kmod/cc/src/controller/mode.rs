@@ -138,10 +138,14 @@ impl Controller {
             let sent = self.sent_window();
             let line = config.max_window(self.path.rtt_us()) * ONE;
             if sent + sent / 4 >= law.fair_window {
-                // A burst finds what is free for a moment, and other flows' bursts find the same.
+                // A burst fills the port for a moment, and other flows' bursts find the same room.
                 let is_shared = self.signal.is_marked() && self.burst_gain() > 1;
-                let most = line / if is_shared { rule("headroom", 4, 1) } else { 1 };
-                self.pause(config, self.tested_window().min(most), ack);
+                let window = match self.tested_window() {
+                    window if is_shared => window.times(LIGHTEST_CUT).min(line / 4),
+                    window => window,
+                };
+                let window = rule("headroom", window, self.tested_window());
+                self.pause(config, window.min(line), ack);
             } else if sent.max(self.flight_window() * ONE) >= line {
                 self.resume_at(config, line / ONE);
             }

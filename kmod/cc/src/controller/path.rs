@@ -267,8 +267,8 @@ impl Path {
     /// drains must agree: one may fail while Uno's flows come into step, or succeed by chance.
     pub(super) fn end_drain(&mut self, config: &Config) {
         let is_lower = self.floor_us < self.base_us;
-        // A drain that removes three quarters of the queue has shown whose it is.
-        let rest_us = self.delay_us() / 4 * n(!self.is_contested());
+        // A drain that removes half of the queue has shown whose it is.
+        let rest_us = self.delay_us() / 2 * n(!self.is_contested());
         let is_same = n(self.floor_us.abs_diff(self.base_us)) <= self.noise_us(config).max(rest_us);
         let has_failed = !is_same && (!is_lower || self.is_contested());
         if has_failed == self.flags.has(DRAIN_FAILED) {

@@ -11,7 +11,7 @@ use super::*;
 
 /// The average covers this part of a window. Any lag adds to the RTT in the control loop.
 const AVERAGE_WINDOW_PART: u64 = 8;
-/// The lasting level covers a window, and at least this many packets of all subflows together.
+/// The lasting level covers two windows, and at least this many packets of all subflows together.
 const LASTING_PACKETS: u64 = 256;
 /// A slow flow uses only the packets of this much time, or it would stay slow for seconds.
 const LASTING_MAX_US: Num = Num(250_000);
@@ -89,8 +89,8 @@ impl Signal {
         let marked = n(epoch.marked_bytes).over(acked).min(ONE);
         self.marks = (self.marks().towards(marked, acked.over(acked + memory))).u16();
         let recent = window * LASTING_MAX_US / path.rtt_us();
-        let memory = window.max(recent.min((config.mss() * LASTING_PACKETS).times(flow.share())));
-        let weight = acked.over(acked + memory);
+        let least = recent.min((config.mss() * LASTING_PACKETS).times(flow.share()));
+        let weight = acked.over(acked + (window * 2).max(least));
         self.lasting = (self.lasting().towards(self.level(config, path), weight)).u16();
         let usual = (n(self.link_loss) * 2 + ONE / 100).min(MAX_LINK_LOSS);
         let tolerated = acked * usual.max(MAX_LINK_LOSS * n(self.has_cut_lately()));
