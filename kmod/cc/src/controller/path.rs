@@ -225,7 +225,7 @@ impl Path {
         if epoch.min_rtt_us == 0 {
             return epoch;
         }
-        let (sample, current, noise) = (n(epoch.min_rtt_us), self.rtt_us(), self.noise_us(config));
+        let (sample, noise) = (n(epoch.min_rtt_us), self.noise_us(config));
         // All flows at a port see its queue lowest at the same time. Each times its next drain from
         // then, so the drains coincide. On a contested path, only a drain can prove it empty.
         let is_empty = sample <= self.base_us() + noise && (drains || !self.is_contested());
@@ -237,15 +237,13 @@ impl Path {
             // The estimates stand still, so the pacing rate does not rise as the queue shrinks.
             return epoch;
         }
-        self.current_us = if sample < self.base_us() / 2 {
-            epoch.min_rtt_us
-        } else {
-            // One stalled ACK must not collapse the pacing rate. A tiny window has samples
-            // several RTTs apart, and pacing by such old samples makes the queue oscillate.
-            let rise = window.over(config.mss() * ROUND_PACKETS).min(ONE);
-            let weight = if sample > current { rise } else { ONE };
-            current.towards(sample.min(current * 3), weight / 2).u32()
-        };
+        // The estimate falls with the base RTT, or the difference would look like a queue.
+        let current = self.rtt_us() - (self.base_us().min(self.rtt_us()) - sample);
+        // One stalled ACK must not collapse the pacing rate. A tiny window has samples
+        // several RTTs apart, and pacing by such old samples makes the queue oscillate.
+        let rise = window.over(config.mss() * ROUND_PACKETS).min(ONE);
+        let weight = if sample > current { rise } else { ONE };
+        self.current_us = current.towards(sample.min(current * 3), weight / 2).u32();
         lower(&mut self.base_us, epoch.min_rtt_us);
         epoch
     }

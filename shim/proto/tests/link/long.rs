@@ -53,6 +53,14 @@ fn links_that_differ_by_three_milliseconds_are_not_taken_for_a_queue() {
 }
 
 #[test]
+fn a_handshake_on_a_slow_link_does_not_make_an_early_loss_look_like_congestion() {
+    let setup = Setup::new(unequal(35 * MS, 1500, 3 * MS, 0.003));
+    let shares = (0..16).map(|seed| setup.connect(seed).bulk(SECOND / 2));
+    let shares: Vec<_> = shares.collect();
+    assert!(shares.iter().all(|&share| share > 0.45), "{shares:.2?}");
+}
+
+#[test]
 fn bulk_keeps_most_of_its_rate_at_three_percent_loss() {
     assert_goodput(unequal(20 * MS, 2500, 0, 0.03), 3 * SECOND, 0.75);
 }

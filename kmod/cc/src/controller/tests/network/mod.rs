@@ -40,6 +40,7 @@ scenarios!(
     beside_cubic,
     fan_in,
     slow_ports,
+    crowded_circuit,
     unknown_line_rate,
     batched_acks,
     random_loss,
@@ -74,7 +75,7 @@ fn each_rule_is_needed() {
         ("slow at high level", many_long_flows),
         ("slow rounds", unknown_line_rate),
         ("wait after loss", policer),
-        ("wide range", slow_ports),
+        ("wide range", crowded_circuit),
     ] {
         RULE_OFF.set(rule);
         let figures = play(scenario);

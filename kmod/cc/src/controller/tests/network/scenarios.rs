@@ -257,6 +257,12 @@ pub(super) fn slow_ports(figures: &mut Figures) {
     }
 }
 
+/// Each flow's share is a 6,400th of its line rate, which needs a level close to 1.
+pub(super) fn crowded_circuit(figures: &mut Figures) {
+    let circuit = slower(1_000, 100_000, Queue::Red);
+    figures.incast(circuit, (32, 32, FAR), 400, [0.9, 1.25, 3.0]);
+}
+
 pub(super) fn unknown_line_rate(figures: &mut Figures) {
     let port = Network {
         line_mbps: None,
