@@ -88,7 +88,9 @@ fn copy_dependencies(to: &Path, log: &Log) -> Result<()> {
     // Cargo holds this lock while it builds.
     let lock = File::open(from.join(".cargo-lock"))?;
     lock.lock()?;
-    for part in [".fingerprint", "build", "deps"] {
+    // Newer versions of cargo keep everything in `build`.
+    let parts = [".fingerprint", "build", "deps"];
+    for part in parts.into_iter().filter(|part| from.join(part).exists()) {
         let entries = fs::read_dir(from.join(part))?.collect::<Result<Vec<_>, _>>()?;
         let is_wanted = |entry: &&fs::DirEntry| {
             let name = entry.file_name().to_string_lossy().into_owned();
