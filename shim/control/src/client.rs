@@ -18,8 +18,10 @@ use crate::{extension, frame, sys};
 /// How long a relay may take to answer. It needs microseconds, but may be
 /// starting on a machine that is swapping.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
-/// No single wait counts for more, so a pause of the whole machine does not use up the timeout.
-const SLICE: Duration = Duration::from_millis(500);
+/// The timeout is made of waits of this length, and none counts for more than twice as much. A
+/// pause of the whole machine then does not use it up, and neither does a virtual clock that jumps
+/// to the next timer each time the starting relay waits for the disk.
+const SLICE: Duration = Duration::from_millis(20);
 /// The status of a million connections fits.
 const MAX_REPLY_LEN: usize = 1 << 30;
 /// A program that loses the race to start the relay waits for the winner to get
@@ -288,7 +290,7 @@ impl Client {
                 Err(e) if matches!(e.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
                 result => return result,
             }
-            waited += start.elapsed().min(SLICE);
+            waited += start.elapsed().min(2 * SLICE);
         }
         Err(ErrorKind::TimedOut.into())
     }
