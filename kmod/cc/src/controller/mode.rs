@@ -149,7 +149,7 @@ impl Controller {
             } else if sent.max(self.flight_window() * ONE) >= line {
                 self.resume_at(config, line / ONE);
             }
-        } else if self.path.is_drain_due() {
+        } else if self.path.is_drain_due(config) {
             self.enter(Mode::Draining);
             self.path.start_drain(ack);
         } else {

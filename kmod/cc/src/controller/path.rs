@@ -112,7 +112,7 @@ impl Path {
 
     /// Leaves the time before `now_us` out of the measurements, as the sender was idle.
     pub(super) fn restart(&mut self, now_us: u32) {
-        self.round = Round::default();
+        (self.epoch, self.round) = Default::default();
         (self.epoch.start_us, self.round.start_us) = (now_us, now_us);
     }
 
@@ -250,10 +250,12 @@ impl Path {
 
     /// A flow starts its drain one base RTT early, so that near and far flows' drains reach the
     /// port together. The period is a power of two, so that flows agree on it.
-    pub(super) fn is_drain_due(&self) -> bool {
+    pub(super) fn is_drain_due(&self, config: &Config) -> bool {
+        // A queue that is far below the target slows no flow, so it matters less whose it is.
+        let is_short = self.delay_us() * 2 < config.queue_target_us() && !self.is_contested();
         let period = (self.base_us() * 12).0.next_power_of_two();
         let standing_us = rule("drain", n(self.standing_us) + self.base_us(), ZERO);
-        standing_us >= DRAIN_PERIOD_US.max(Num(period))
+        standing_us >= DRAIN_PERIOD_US.max(Num(period)) * if is_short { 4 } else { 1 }
     }
 
     pub(super) fn start_drain(&mut self, ack: &Ack) {

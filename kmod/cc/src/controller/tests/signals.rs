@@ -152,3 +152,20 @@ fn a_queue_of_its_own_never_becomes_the_base_rtt() {
     }
     assert_eq!(flow.report().base_rtt_us, 10_000);
 }
+
+#[test]
+fn marks_from_before_an_idle_time_do_not_count_after_it() {
+    let mut flow = Flow::steady(INTER_US, 0.5, 0.0);
+    flow.limit = Limit::Application;
+    // Too few bytes to end an epoch.
+    let last = Ack {
+        acked_bytes: 1,
+        marked_bytes: MSS * 4,
+        ..flow.event()
+    };
+    flow.controller.path.on_ack(&last, ZERO);
+    flow.idle(3_000_000);
+    flow.limit = Limit::Network;
+    (0..20).for_each(|_| flow.ack());
+    assert_eq!(flow.report().marked, 0);
+}
