@@ -140,12 +140,12 @@ impl Controller {
             if sent + sent / 4 >= law.fair_window {
                 // A burst fills the port for a moment, and other flows' bursts find the same room.
                 let is_shared = self.signal.is_marked() && self.burst_gain() > 1;
+                let is_shared = rule("headroom", is_shared, false);
                 let window = match self.tested_window() {
                     window if is_shared => window.times(LIGHTEST_CUT).min(line / 4),
-                    window => window,
+                    window => window.min(line),
                 };
-                let window = rule("headroom", window, self.tested_window());
-                self.pause(config, window.min(line), ack);
+                self.pause(config, window, ack);
             } else if sent.max(self.flight_window() * ONE) >= line {
                 self.resume_at(config, line / ONE);
             }
