@@ -16,6 +16,16 @@ fn route_through(path: &Path, dev: &str) {
     ));
 }
 
+/// Routes the client's flow through a tap, which reports the speed that it is told.
+fn route_through_tap(path: &Path, mbps: u64) {
+    path.client.sh(&format!(
+        "modprobe tun
+         ip tuntap add tap0 mode tap
+         ethtool -s tap0 speed {mbps} duplex full"
+    ));
+    route_through(path, "tap0");
+}
+
 fn line_rate_becomes(flow: &Flow, mbps: u64) {
     eventually(&format!("the line rate is {mbps} Mb/s"), || {
         flow.carry(10_000);
@@ -27,11 +37,7 @@ fn line_rate_becomes(flow: &Flow, mbps: u64) {
 fn the_line_rate_is_the_devices_until_the_parameter_is_set() {
     guest::test(|| {
         let path = Path::new();
-        // A tap reports the speed that it is told.
-        path.client.sh("modprobe tun
-             ip tuntap add tap0 mode tap
-             ethtool -s tap0 speed 2500 duplex full");
-        route_through(&path, "tap0");
+        route_through_tap(&path, 2_500);
         let flow = path.flow();
         line_rate_becomes(&flow, 2_500);
         path.client.sh("ip route del 10.2.0.0/24");
@@ -95,10 +101,7 @@ fn a_vlan_on_a_physical_nic_is_limited_to_its_speed_and_a_macvlan_is_not() {
 fn the_speed_that_an_old_kernel_gives_a_tunnel_is_not_the_line_rate() {
     guest::test(|| {
         let path = Path::new();
-        path.client.sh("modprobe tun
-             ip tuntap add tap0 mode tap
-             ethtool -s tap0 speed 10 duplex full");
-        route_through(&path, "tap0");
+        route_through_tap(&path, 10);
         let flow = path.flow();
         flow.carry(200_000);
         let rate = &flow.status()["line_rate_bits_per_second"];
