@@ -76,7 +76,8 @@ fn a_connection_takes_one_flows_rate_whichever_end_sends() {
                 flow.while_busy(|| {
                     sleep(Duration::from_secs(1));
                     let (before, start) = (flow.acked_on_all_subflows(), Instant::now());
-                    sleep(Duration::from_secs(2));
+                    // The marks are random. Over 20 s they move a ratio by about 2%.
+                    sleep(Duration::from_secs(20));
                     let bytes = flow.acked_on_all_subflows() - before;
                     bytes as f64 * 8e-6 / start.elapsed().as_secs_f64()
                 })
