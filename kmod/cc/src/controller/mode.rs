@@ -142,7 +142,7 @@ impl Controller {
                 let is_shared = self.signal.is_marked() && self.burst_gain() > 1;
                 let is_shared = rule("headroom", is_shared, false);
                 let window = match self.tested_window() {
-                    window if is_shared => window.times(LIGHTEST_CUT).min(line / 4),
+                    window if is_shared => window.times(LIGHTEST_CUT).min(line / 6),
                     window => window.min(line),
                 };
                 self.pause(config, window, ack);
