@@ -26,7 +26,8 @@ fn incast(kernel: Option<&str>) -> Value {
 
 #[test]
 fn both_shells_give_the_same_incast_result() {
-    let [rust, c] = [None, Some("c-shell")].map(incast);
+    let runs = [None, Some("c-shell")].map(|kernel| std::thread::spawn(move || incast(kernel)));
+    let [rust, c] = runs.map(|run| run.join().unwrap());
     println!("Rust: {rust}\nC: {c}");
     // Marks are drawn at random, so no two runs are equal.
     for (name, least, tolerance) in [

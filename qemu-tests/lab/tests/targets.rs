@@ -166,7 +166,11 @@ mod uml {
 
     #[test]
     fn the_mixed_incast_is_fair_and_fast_with_an_empty_queue() {
-        meets_its_targets(&experiment("incast", &[], &["uno"]));
+        // Marks are random, and the finish ratio of one run varies by a third of its margin.
+        meets_its_targets(&Experiment {
+            seeds: vec![1, 2, 3],
+            ..experiment("incast", &[], &["uno"])
+        });
     }
 
     #[test]
