@@ -67,13 +67,9 @@ impl Law {
         let queued = queued.times(queued);
         let gentle = fraction(config.params.gentle_ppm).within(Num(1), ONE);
         let half_window = (config.bdp(rtt_us)).times(half_level_rate(config).times(flow.share()));
-        // The pull towards the fair rate grows as 1 / (1 − E), which makes many long flows
-        // oscillate. One of many that is at over twice its fair window is slowed less.
-        let (lasting, speed) = (flow.signal.lasting(), ONE - flow.signal.lasting());
-        let excess = window.times(lasting).over(half_window.times(speed) * 2);
-        let is_one_of_many = search::burst_gain(path) > 1 && window < half_window * 2;
-        let least = MIN_SPEED.times((excess * n(is_one_of_many)).within(ONE, ONE * 3));
-        let slowed = rule("slow at high level", speed.max(least).max(queued), ONE);
+        // The pull towards the fair rate grows as 1 / (1 − E), so many long flows would oscillate.
+        let speed = (ONE - flow.signal.lasting()).max(MIN_SPEED);
+        let slowed = rule("slow at high level", speed.max(queued), ONE);
         let scale = (gentle + (ONE - gentle).times(queued)).times(slowed);
 
         // A step's epochs take 4k × BDP / (K + BDP) together, where K = k × intra-DC BDP.
