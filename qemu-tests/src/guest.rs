@@ -147,6 +147,7 @@ impl Test {
         }
         let mut guest = xtask::soak::guest(self.engine)
             .cpus(self.cpus)
+            .seed(soak::seed())
             .program(env::current_exe().unwrap(), PROGRAM);
         for layer in layers {
             for file in files_below(layer).unwrap() {

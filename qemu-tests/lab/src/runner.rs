@@ -115,6 +115,7 @@ impl Runner {
         }
         let mut machine = Machine::new(
             &Guest::new(engine)
+                .seed(batch[0].0.seed)
                 .share(dir.path())
                 .program(&self.program, PROGRAM),
         )?;
@@ -257,6 +258,7 @@ fn record_files(engine: Engine, plans: &[Plan]) -> Result<Vec<PathBuf>> {
             &kernel.release,
             guest::SOURCES,
             code,
+            plan.seed,
             &plan.shim_config,
             serde_json::to_vec(&plan.job)?,
         ));

@@ -18,13 +18,19 @@ fn experiment(name: &str, cases: &[&str], algorithms: &[&str]) -> Experiment {
 }
 
 #[track_caller]
-fn meets_its_targets(experiment: &Experiment) -> Results {
+fn run_afresh(experiment: &Experiment) -> Results {
     let runner = Runner {
         fresh: true,
         ..Runner::new(env!("CARGO_BIN_EXE_uno-lab"))
     };
     let results = experiment.run(&runner).unwrap();
     println!("{results}");
+    results
+}
+
+#[track_caller]
+fn meets_its_targets(experiment: &Experiment) -> Results {
+    let results = run_afresh(experiment);
     for case in &results.cases {
         assert!(!case.targets.is_empty(), "nothing was judged");
         assert!(
@@ -166,7 +172,7 @@ mod uml {
 
     #[test]
     fn the_mixed_incast_is_fair_and_fast_with_an_empty_queue() {
-        // Marks are random, and the finish ratio of one run varies by a third of its margin.
+        // The finish ratio varies from seed to seed by a third of its margin.
         meets_its_targets(&Experiment {
             seeds: vec![1, 2, 3],
             ..experiment("incast", &[], &["uno"])
@@ -201,6 +207,21 @@ mod uml {
     #[test]
     fn cubic_and_uno_both_live_on_a_port_that_only_drops() {
         meets_its_targets(&experiment("drop-tail", &[], &["uno"]));
+    }
+
+    #[test]
+    fn a_seed_repeats_the_kernels_random_marks_and_another_seed_does_not() {
+        let marks = |seed| {
+            let short = ["intra", "inter"].map(|group| format!("flows.{group}.size=16MiB"));
+            let incast = Experiment {
+                seeds: vec![seed],
+                set: short.into(),
+                ..experiment("incast", &[], &["uno"])
+            };
+            run_afresh(&incast).cases[0].rows[0].figures["marks_pct"].mean
+        };
+        let [first, again, other] = [1, 1, 2].map(marks);
+        assert!(first == again && first != other, "{first} {again} {other}");
     }
 
     #[test]

@@ -31,6 +31,8 @@ const FIRST_SOURCE_PORT: u16 = FIRST_PORT + traffic::MAX_FLOWS as u16;
 pub struct Plan {
     /// What to call it in progress and errors.
     pub label: String,
+    /// Seeds the traffic, the network's choices and, under User-Mode Linux, the kernel.
+    pub seed: u64,
     /// For the guest.
     pub job: Job,
     /// The shim's config file, if the guest's runner needs the shim.
@@ -176,6 +178,7 @@ impl Plan {
         );
         Ok(Self {
             label,
+            seed,
             job,
             shim_config: carriers::shim_config(scenario, &expected),
             tuning: format!("{:?} {:?}", scenario.modules, network.topology),

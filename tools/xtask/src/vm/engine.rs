@@ -12,6 +12,13 @@ use std::process::Command;
 /// Any oops ends the guest, and the console gets warnings and worse.
 const KERNEL_ARGUMENTS: &str = "loglevel=5 oops=panic panic=-1";
 
+/// Keeps the host's clock and its `/dev/random` out of a seeded guest. The clock starts in 2030,
+/// so that no file seems to be from the future.
+const SEEDED_ARGUMENTS: [&str; 2] = [
+    "time-travel-start=1893456000000000000",
+    "initcall_blacklist=rng_init",
+];
+
 /// The command that boots `guest`, with `dir` as its job directory, and on `core` alone if given.
 ///
 /// The first terminal is the command's standard input and output. The kernel's
@@ -48,7 +55,13 @@ pub fn command(
     }
 
     if guest.engine == Engine::Uml {
-        command.args(["env", "TMPDIR=/tmp", &kernel.image()]);
+        command.args(["env", "TMPDIR=/tmp"]);
+        if let Some(seed) = guest.seed {
+            command.arg(format!("LD_PRELOAD={}", seeded_getrandom(kernel)?));
+            command.arg(format!("UNO_GUEST_SEED={seed}"));
+        }
+        command.arg(kernel.image());
+        command.args(guest.seed.map(|_| SEEDED_ARGUMENTS).into_iter().flatten());
         command.args([
             format!("mem={}M", guest.memory_mib),
             format!("initrd={initramfs}"),
@@ -129,6 +142,28 @@ pub fn command(
 
 /// Everything that QEMU can emulate, less what makes emulation slow.
 const TCG_CPU: &str = "max,la57=off,erms=off,fsrm=off";
+
+/// Builds the library that seeds User-Mode Linux, and returns its path in the sysroot.
+fn seeded_getrandom(kernel: &Kernel) -> Result<String> {
+    const SOURCE: &str = include_str!("../../assets/seeded.c");
+    const COMPILE: &str =
+        r#"printf %s "$0" | gcc -Wall -Wextra -Werror -shared -fPIC -xc - -o "$1""#;
+    let key = cache::key((SOURCE, COMPILE));
+    let name = format!("seeded-{key}");
+    let (dir, library) = (
+        kernel.sysroot.cached(&name),
+        Sysroot::inside(&format!("{name}/seeded.so")),
+    );
+    cache::step(&dir, &key, "compiling the guests' source of seeds", |log| {
+        fs::create_dir_all(&dir)?;
+        log.run(
+            kernel
+                .command(&[])
+                .args(["sh", "-c", COMPILE, SOURCE, &library]),
+        )
+    })?;
+    Ok(library)
+}
 
 /// Builds the initramfs and returns its path in the sysroot.
 fn initramfs(kernel: &Kernel) -> Result<String> {

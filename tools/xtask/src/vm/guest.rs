@@ -37,6 +37,7 @@ pub struct Guest {
     pub(super) cpus: u32,
     pub(super) timeout: Option<Duration>,
     pub(super) echo: bool,
+    pub(super) seed: Option<u64>,
 }
 
 impl Guest {
@@ -51,6 +52,7 @@ impl Guest {
             cpus: 1,
             timeout: None,
             echo: false,
+            seed: None,
         }
     }
 
@@ -69,6 +71,13 @@ impl Guest {
     /// Installs a host program at an absolute path in the guest.
     pub fn program(mut self, host: impl Into<PathBuf>, guest: impl Into<PathBuf>) -> Self {
         self.programs.push((host.into(), guest.into()));
+        self
+    }
+
+    /// Derives all randomness of an [`Engine::Uml`] guest from `seed`, its keys included, and starts
+    /// its clock at a fixed date. The other engines ignore the seed.
+    pub fn seed(mut self, seed: u64) -> Self {
+        self.seed = Some(seed);
         self
     }
 
