@@ -67,7 +67,7 @@ impl Law {
         let queued = queued.times(queued);
         let gentle = fraction(config.params.gentle_ppm).within(Num(1), ONE);
         let half_window = (config.bdp(rtt_us)).times(half_level_rate(config).times(flow.share()));
-        // The pull towards the fair rate grows as 1 / (1 − E), so many long flows would oscillate.
+        // The pull to the fair rate grows as 1 / (1 − E), so many long flows would oscillate.
         let speed = (ONE - flow.signal.lasting()).max(MIN_SPEED);
         let slowed = rule("slow at high level", speed.max(queued), ONE);
         let scale = (gentle + (ONE - gentle).times(queued)).times(slowed);
