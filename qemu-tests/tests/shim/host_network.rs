@@ -240,12 +240,31 @@ fn datagrams_stay_ecn_capable_under_ipsec() {
             "forward",
             "ip protocol esp ip ecn ect0 counter",
         );
-        Program::run(&network.client, &logged, || {
-            echo_through(&connect(), 1 << 20)
+        let _client = Program::start(&network.client, &logged, || {
+            let stream = connect();
+            loop {
+                exchange(&stream, 100_000);
+            }
         });
-        let log = std::fs::read_to_string("/tmp/log").unwrap();
-        assert!(log.contains("without segmentation offload"), "{log}");
-        assert!(counted(&network.router) > (1 << 20) / 1500);
+        eventually("a segmented send has been refused", || {
+            let log = std::fs::read_to_string("/tmp/log").unwrap_or_default();
+            log.contains("without segmentation offload")
+        });
+        // A stalled guest causes probe timeouts, which suspend ECN for a moment. So one period
+        // must be almost wholly ECN-capable, and it need not be the first.
+        let counts = || {
+            let capable = counted(&network.router);
+            (
+                capable,
+                status(&network.client).totals.counters.datagrams_sent,
+            )
+        };
+        eventually("1,000 datagrams are ECN-capable", || {
+            let before = counts();
+            eventually("they are sent", || counts().1 > before.1 + 1000);
+            let (sent, capable) = (counts().1 - before.1, counts().0 - before.0);
+            capable * 100 >= sent * 95
+        });
     });
 }
 
