@@ -238,7 +238,7 @@ fn datagrams_stay_ecn_capable_under_ipsec() {
         firewall(
             &network.router,
             "forward",
-            "ip protocol esp ip ecn ect0 counter",
+            "ip protocol esp ip ecn not-ect counter",
         );
         let _client = Program::start(&network.client, &logged, || {
             let stream = connect();
@@ -250,20 +250,13 @@ fn datagrams_stay_ecn_capable_under_ipsec() {
             let log = std::fs::read_to_string("/tmp/log").unwrap_or_default();
             log.contains("without segmentation offload")
         });
-        // A stalled guest causes probe timeouts, which suspend ECN for a moment. So one period
-        // must be almost wholly ECN-capable, and it need not be the first.
-        let counts = || {
-            let capable = counted(&network.router);
-            (
-                capable,
-                status(&network.client).totals.counters.datagrams_sent,
-            )
-        };
-        eventually("1,000 datagrams are ECN-capable", || {
-            let before = counts();
-            eventually("they are sent", || counts().1 > before.1 + 1000);
-            let (sent, capable) = (counts().1 - before.1, counts().0 - before.0);
-            capable * 100 >= sent * 95
+        // A stalled guest causes probe timeouts, which suspend ECN for a moment. So the
+        // datagrams that count need not be the first.
+        let sent = || status(&network.client).totals.counters.datagrams_sent;
+        eventually("1,000 datagrams in a row are ECN-capable", || {
+            let (not_capable, before) = (counted(&network.router), sent());
+            eventually("they are sent", || sent() > before + 1000);
+            counted(&network.router) == not_capable
         });
     });
 }
