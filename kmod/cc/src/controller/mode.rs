@@ -35,8 +35,10 @@ pub(super) enum Mode {
 /// Why a flow has cut its window.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Cut {
-    /// Its search has reached the fair rate.
-    Search,
+    /// Its search has reached the fair rate, at which it now paces. A burst shows the port's rate,
+    /// but not how many flows have found it too. So the `flight`, in whole bytes, only doubles in
+    /// each round, and the pause lasts until that fills the window or the port.
+    Search { flight: Num },
     /// It has lost a packet, and does not yet know how many more.
     Loss,
     /// It has measured how much arrives, by Quick Adapt or in the round after a loss.

@@ -98,6 +98,28 @@ pub fn small_buffers(figures: &mut Figures) {
     }
 }
 
+/// Each flow's bursts find the port empty, since the flows start one after another.
+pub fn staggered_starts(figures: &mut Figures) {
+    for (mbps, rtt) in [(50, 80 * MS), (200, FAR)] {
+        let flows: Vec<_> = (0..12)
+            .map(|index| Flow::bulk(rtt, index * rtt / 3, 100 * rtt))
+            .collect();
+        let outcome = figures.run(path(mbps, rtt), &flows);
+        figures.at_most("drops", outcome.drops * 100.0, 3.0);
+    }
+}
+
+/// The full buffer adds only 22 µs to the RTT, and nothing marks.
+pub fn shallow_fast_port(figures: &mut Figures) {
+    let network = Network {
+        buffer_bytes: 250_000,
+        mss: 8_948,
+        ..slower(90_000, 100_000, Queue::Fifo)
+    };
+    let outcome = figures.run(network, &[Flow::bulk(84 * US, 0, 50 * MS); 12]);
+    figures.at_most("drops", outcome.drops * 100.0, 6.0);
+}
+
 pub fn early_packets(figures: &mut Figures) {
     let flaws = &[Flaw::EarlyPackets {
         ppm: 10_000,

@@ -2,7 +2,7 @@
 
 //! What an epoch does to the window: sample, trust, level, law, and then the mode's own amounts.
 
-use super::super::super::config::Config;
+use super::super::super::config::{Config, MAX_WINDOW_BYTES};
 use super::super::super::num::{n, ratio, Num, MILLION, ONE, ZERO};
 use super::super::input::Ack;
 use super::super::law::Law;
@@ -61,7 +61,13 @@ impl Flow {
                 let gain = portion(&sample, self.window.times(step), law.span);
                 self.move_window(config, path, gain, ZERO);
             }
-            Mode::Pausing(Cut::Search) => self.follow_delivery(config, &sample),
+            Mode::Pausing(Cut::Search { flight }) => {
+                self.follow_delivery(config, &sample);
+                if !self.has_filled_port(config, path) {
+                    let flight = flight + sample.epoch.acked;
+                    self.enter(Event::Cut(Cut::Search { flight }));
+                }
+            }
             Mode::Pausing(_) | Mode::Draining => {}
         }
         self.drain_if_due(config, path, &law, ack);
@@ -146,7 +152,12 @@ impl Flow {
             let most = self
                 .delivered_window(config, sample)
                 .map_or(window, |bytes| bytes * DOUBLING);
-            self.pause(config, Cut::Search, window.min(most), ack);
+            // Marks tell the flow its share, and delay alone does not.
+            let flight = match rule("fill", !self.level.is_marked(), false) {
+                true => self.flight_window(),
+                false => MAX_WINDOW_BYTES,
+            };
+            self.pause(config, Cut::Search { flight }, window.min(most), ack);
         } else if is_at_line {
             self.resume_at(config, line / ONE);
         }

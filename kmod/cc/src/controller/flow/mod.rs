@@ -42,6 +42,8 @@ const RESUMED_PACKETS: u64 = 4;
 const CUT_PACKETS: u64 = 2;
 /// A window may be this many times what has been in flight, and a peer's window grows as fast.
 const DOUBLING: u64 = 2;
+/// Flows that double their flights soon queue this part of the RTT at a full port.
+const FILLED_PORT_PART: u64 = 4;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Flow {
@@ -206,7 +208,10 @@ impl Flow {
     /// The bytes that the flow keeps in flight.
     #[inline]
     fn flight_window(&self) -> Num {
-        self.whole_window() / self.burst_gain()
+        match self.mode {
+            Mode::Pausing(Cut::Search { flight }) => self.whole_window().min(flight),
+            _ => self.whole_window() / self.burst_gain(),
+        }
     }
 
     fn share(&self) -> Num {
@@ -258,6 +263,12 @@ impl Flow {
     fn has_queue(&self, config: &Config, path: &Estimate) -> bool {
         let rtt_us = path.rtt_us.max(self.path.tally.rtt_us().unwrap_or(ZERO));
         self.trust.delay.is_queued(config, path, rtt_us)
+    }
+
+    /// Whether a standing queue is too long for jitter, or has overflowed in this round.
+    fn has_filled_port(&self, config: &Config, path: &Estimate) -> bool {
+        let is_long = (self.trust.delay).is_raised(path, path.rtt_us, FILLED_PORT_PART);
+        self.has_standing_queue(config, path) && (is_long || self.path.round.lost != ZERO)
     }
 
     fn has_standing_queue(&self, config: &Config, path: &Estimate) -> bool {

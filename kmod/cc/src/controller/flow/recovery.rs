@@ -75,11 +75,13 @@ impl Flow {
                 true => self.has_queue(config, &path),
                 false => self.has_standing_queue(config, &path),
             },
+            may_have_queue: (self.trust.delay).may_hide_queue(config, &path, rtt_us),
             is_shallow: rtt_us < path.base_us.times(shallow_rtts)
                 && !is_searching
                 && !self.level.is_marked(),
             is_foreign: self.trust.loss.peak != ZERO
                 && (self.growth.wait_rounds != ZERO || matches!(self.mode, Mode::Competing { .. }))
+                && (self.trust.delay).is_queued(config, &path, rtt_us)
                 && (self.trust.delay).is_raised(&path, rtt_us, FOREIGN_PART),
             is_cutting: self.mode == Mode::Following && self.level.is_rising(),
         };
@@ -126,7 +128,7 @@ impl Flow {
         if !self.level.is_marked() && kept == tested {
             self.growth.on_loss();
         }
-        (self.undo_window, self.path.is_full) = (tested / ONE, true);
+        (self.undo_window, self.path.is_full) = (kept / ONE, true);
         self.pause(config, Cut::Loss, kept.times(factor), ack);
     }
 

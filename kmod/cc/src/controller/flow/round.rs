@@ -101,8 +101,17 @@ impl Flow {
 
     pub(super) fn end_pause(&mut self, config: &Config) {
         let (round, path) = (self.path.round(), self.path.estimate());
-        if self.mode == Mode::Pausing(Cut::Search) && !self.level.is_marked() {
-            self.trust.former_rate = path.rate_of(self.whole_window());
+        if let Mode::Pausing(Cut::Search { flight }) = self.mode {
+            let is_full = self.level.is_marked()
+                || round.loss() > ONE - MOST
+                || self.has_filled_port(config, &path);
+            if flight < self.whole_window() && !is_full {
+                return;
+            }
+            self.set_window(config, self.window.min(flight * ONE));
+            if !self.level.is_marked() {
+                self.trust.former_rate = path.rate_of(self.whole_window());
+            }
         }
         if self.mode == Mode::Pausing(Cut::Loss) {
             // The first loss did not tell how much more was lost from the same window.

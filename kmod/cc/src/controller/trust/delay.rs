@@ -43,6 +43,9 @@ const ANSWERING_PART: u64 = 2;
 const CLEAR_BANDS: u64 = 2;
 /// The lowest RTT is stored rounded, by less than this part of itself.
 const ROUNDING_PART: u64 = 1024;
+/// A shallow buffer holds the first part of the RTT, and the second is the least rise that counts.
+const SHALLOW_PART: u64 = 8;
+const RAISED_PART: u64 = 32;
 
 /// What the drains have shown.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -122,6 +125,12 @@ impl DelayTrust {
     pub(crate) fn is_raised(&self, path: &Estimate, rtt_us: Num, part: u64) -> bool {
         let usual_us = self.floor_us + (self.floor_us - path.base_us) / 2 + path.noise_us;
         rtt_us > usual_us + path.base_us / part
+    }
+
+    /// Whether `rtt_us` is raised, where a shallow buffer takes less time than the resolution.
+    pub(crate) fn may_hide_queue(&self, config: &Config, path: &Estimate, rtt_us: Num) -> bool {
+        let is_coarse = path.resolution_us(config) > path.base_us / SHALLOW_PART;
+        rule("hidden queue", is_coarse, false) && self.is_raised(path, rtt_us, RAISED_PART)
     }
 
     /// Whether the queue has not been seen empty for a round trip. Jitter and the flow's own

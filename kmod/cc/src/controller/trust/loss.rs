@@ -55,6 +55,8 @@ pub(crate) struct Loss {
     pub(crate) window: Num,
     pub(crate) flight: Num,
     pub(crate) has_queue: bool,
+    /// The RTT has risen, on a path so short that a full buffer may not count as a queue.
+    pub(crate) may_have_queue: bool,
     pub(crate) is_searching: bool,
     /// The flow is not alone at the port: it delivers less than it did, or its last drain failed.
     pub(crate) is_squeezed: bool,
@@ -143,7 +145,7 @@ impl LossTrust {
         }
         self.excess = self.excess + loss.bytes.over(excess_bytes(config, loss.flight));
         let is_lossy = rule("link loss", self.link_loss != ZERO, false);
-        match (loss.has_queue, is_lossy) {
+        match (loss.has_queue || loss.may_have_queue, is_lossy) {
             _ if rule("one cut", loss.is_cutting, false) => Cause::Unsure,
             _ if self.excess >= ONE => self.on_congestion(loss),
             (true, true) => Cause::Unsure,
@@ -165,7 +167,7 @@ impl LossTrust {
             false => self.futile_cuts - 1,
         };
         (self.excess, self.peak) = (ZERO, loss.window);
-        if loss.has_queue || loss.is_searching {
+        if loss.has_queue || loss.may_have_queue || loss.is_searching {
             self.link_loss = ZERO;
         }
         if rule("firm", self.futile_cuts >= FUTILE_CUTS, false) {
