@@ -12,7 +12,7 @@ use super::{
     congestion::{STRIPES_PER_WINDOW, ack_interval},
     keep_alive::{self, Duty, Service},
     mtu::Mtu,
-    rtt::JITTER_US,
+    rtt::{JITTER_US, Samples},
     scheduler::{Demand, Seat, Verdict},
     signal::Feedback,
     state::{Path, State, View},
@@ -75,6 +75,7 @@ impl Member {
         let senders = state.scheduler.totals.senders;
         let result = change(state, self.seat);
         state.congestion.set_mtu(state.mtu.current);
+        state.rtt.set_largest_packet(state.mtu.largest_in_use());
         self.view = state.view(self.seat);
         let (scheduler, pacer) = (&mut state.scheduler, &mut state.congestion.pacer);
         scheduler.give_turns(None, state.now, pacer, self.view.pace);
@@ -205,11 +206,11 @@ impl Member {
         (useful.max(least).min(share)).max(MAX_TRANSMIT_LEN as u64 / 2) + turn
     }
 
-    /// Takes the fastest and the slowest RTT sample of an ACK, if it has any.
-    pub fn on_samples(&mut self, now: Micros, samples: Option<(Micros, Micros)>) {
+    /// Takes the RTT samples of an ACK, if it has any.
+    pub fn on_samples(&mut self, now: Micros, samples: Option<Samples>) {
         self.with(now, |state, _| {
-            if let Some((fastest, slowest)) = samples {
-                state.rtt.update(state.now, fastest, slowest);
+            if let Some(samples) = samples {
+                state.rtt.update(state.now, samples);
             }
         });
     }

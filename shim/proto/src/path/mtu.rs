@@ -41,6 +41,11 @@ impl Mtu {
         }
     }
 
+    /// The largest packet that may be under way.
+    pub fn largest_in_use(&self) -> u16 {
+        (self.probe.as_ref()).map_or(self.current, |probe| probe.size)
+    }
+
     /// The size of a probe to send now.
     pub fn poll_probe(&mut self, now: Micros) -> Option<u16> {
         if self.probe.is_none() {

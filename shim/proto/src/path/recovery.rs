@@ -27,6 +27,7 @@ const LONGEST_TIMEOUT_US: Micros = 2_000_000;
 #[derive(Clone, Copy)]
 pub(crate) struct Sample {
     pub sent: Micros,
+    pub size: u16,
     /// Its one-way delay, offset by the clocks' difference.
     pub delay: u32,
     /// How long the receiver held it before it sent the ACK.
@@ -100,9 +101,12 @@ impl Recovery {
     pub fn sample(&mut self, now: Micros, ack_time: u32, entry: &Entry) -> Option<Sample> {
         let subflow = &mut self.subflows[entry.head.label.subflow];
         let largest = subflow.flight.largest(entry)?;
-        let sent = subflow.flight.get(largest)?.time;
+        let &Sent {
+            time: sent, size, ..
+        } = subflow.flight.get(largest)?;
         let sample = Sample {
             sent,
+            size,
             bytes_ahead: subflow.flight.bytes_ahead(largest),
             delay: entry.head.arrival_us.wrapping_sub(sent as u32),
             ack_delay: ack_time.wrapping_sub(entry.head.arrival_us).into(),

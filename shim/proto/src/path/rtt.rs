@@ -1,6 +1,6 @@
 //! Round-trip times, and the timers that follow from them.
 
-use crate::Micros;
+use crate::{Micros, config::MIN_MTU};
 
 /// The base RTT is the least of this period and the last, so it follows a longer route.
 const BASE_PERIOD_US: Micros = 10_000_000;
@@ -8,6 +8,10 @@ const BASE_PERIOD_US: Micros = 10_000_000;
 pub(crate) const JITTER_US: Micros = 1000;
 /// A late timer is remembered for one to two of these periods.
 const NOISE_PERIOD_US: Micros = 500_000;
+/// A datagram of half the least MTU takes long enough on a slow link to measure that link by.
+const TIMED_SIZE: u16 = MIN_MTU / 2;
+/// A datagram that is next in a link's queue is not late for this many packet times.
+const PACKET_TIMES: u64 = 2;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Rtt {
@@ -18,6 +22,33 @@ pub(crate) struct Rtt {
     /// The same for the worst lateness of this host's timers.
     lateness: (Micros, Micros, Micros),
     is_guess: bool,
+    /// The least time that a large datagram has taken beyond the base RTT, in ns for each byte.
+    byte_time_ns: Option<u64>,
+    largest_packet: u16,
+}
+
+/// The round-trip times that one ACK measures.
+#[derive(Clone, Copy)]
+pub(crate) struct Samples {
+    fastest: Micros,
+    slowest: Micros,
+    /// The fastest of the large datagrams, with its size.
+    large: Option<(Micros, u16)>,
+}
+
+impl Samples {
+    /// Adds the sample of a datagram of `size` bytes to the `earlier` ones.
+    pub fn add(earlier: Option<Self>, rtt: Micros, size: u16) -> Self {
+        let large = (size >= TIMED_SIZE).then_some((rtt, size));
+        Self {
+            fastest: earlier.map_or(rtt, |it| it.fastest.min(rtt)),
+            slowest: earlier.map_or(rtt, |it| it.slowest.max(rtt)),
+            large: large
+                .into_iter()
+                .chain(earlier.and_then(|it| it.large))
+                .min(),
+        }
+    }
 }
 
 impl Rtt {
@@ -29,11 +60,17 @@ impl Rtt {
             least: (guess, guess, 0),
             lateness: (0, 0, 0),
             is_guess: true,
+            byte_time_ns: None,
+            largest_packet: MIN_MTU,
         }
     }
 
-    /// Takes the fastest and the slowest path's samples from one ACK.
-    pub fn update(&mut self, now: Micros, fastest: Micros, slowest: Micros) {
+    pub fn update(&mut self, now: Micros, samples: Samples) {
+        let Samples {
+            fastest,
+            slowest,
+            large,
+        } = samples;
         if self.is_guess {
             *self = Self {
                 is_guess: false,
@@ -46,9 +83,23 @@ impl Rtt {
         } else {
             (last, this.min(fastest), since)
         };
+        if let Some((rtt, size)) = large {
+            let time_ns = rtt.saturating_sub(self.base()) * 1000 / u64::from(size);
+            self.byte_time_ns = Some(self.byte_time_ns.map_or(time_ns, |ns| ns.min(time_ns)));
+        }
         // The gains of RFC 6298.
         self.variation = (3 * self.variation + self.smoothed.abs_diff(slowest)) / 4;
         self.smoothed = (7 * self.smoothed + slowest) / 8;
+    }
+
+    pub fn set_largest_packet(&mut self, size: u16) {
+        self.largest_packet = size;
+    }
+
+    /// The least that the timers allow for: the hosts' jitter, or a slow link's time for full packets.
+    fn granularity(&self) -> Micros {
+        let packet_time = self.byte_time_ns.unwrap_or(0) * u64::from(self.largest_packet) / 1000;
+        JITTER_US.max(PACKET_TIMES * packet_time)
     }
 
     /// A timer has been served this late.
@@ -85,13 +136,15 @@ impl Rtt {
     pub fn block_timer(&self) -> Micros {
         // An overloaded host reads its sockets out of order, and must not add ACKs and probes to its load.
         (self.smoothed / 3)
-            .max(JITTER_US)
+            .max(self.granularity())
             .max(self.host_noise().min(self.smoothed))
     }
 
     /// The least extra delay that counts as a slower path or a queue: a quarter of the one-way delay.
     pub fn margin(&self) -> Micros {
-        (self.smoothed / 8).max(JITTER_US).max(self.host_noise())
+        (self.smoothed / 8)
+            .max(self.granularity())
+            .max(self.host_noise())
     }
 
     /// The block timer for a subflow whose own delay is known, which can be shorter.

@@ -10,6 +10,7 @@ mod relays;
 mod resumption;
 mod shared_links;
 mod shared_path;
+mod slow;
 mod stream;
 mod targets;
 mod warm;

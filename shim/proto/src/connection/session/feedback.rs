@@ -7,6 +7,7 @@ use crate::{
         Mask,
         congestion::charge,
         flight::{Cargo, Outcome, Sent},
+        rtt::Samples,
         signal::LossPlace,
         take_lowest,
     },
@@ -78,7 +79,7 @@ impl Session {
 
     /// Measures delays by each subflow's newest datagram.
     fn take_samples(&mut self, now: Micros, arrived: Micros, entries: &Entries) {
-        let (mut fastest, mut slowest) = (Micros::MAX, None);
+        let mut samples = None;
         for entry in entries.iter().flatten() {
             let subflow = entry.head.label.subflow;
             let Some(sample) = self.recovery.sample(now, self.peer_status.time_us, entry) else {
@@ -89,7 +90,7 @@ impl Session {
             }
             let rtt = arrived.checked_sub(sample.sent + sample.ack_delay);
             if let Some(rtt) = rtt.filter(|_| sample.ack_delay <= 2 * self.rtt().follow_up()) {
-                (fastest, slowest) = (fastest.min(rtt), slowest.max(Some(rtt)));
+                samples = Some(Samples::add(samples, rtt, sample.size));
                 self.subflows.note_rtt(subflow, rtt);
                 if sample.sent >= self.recovery.moved_at(subflow) {
                     let batch_wait = self.path.view.batch_time(sample.bytes_ahead);
@@ -98,7 +99,7 @@ impl Session {
                 }
             }
         }
-        (self.path).on_samples(now, slowest.map(|slowest| (fastest, slowest)));
+        self.path.on_samples(now, samples);
     }
 
     /// Tells each part which of a subflow's datagrams have arrived, and which are lost.
