@@ -71,7 +71,9 @@ impl Weight {
         };
         let (flows, step) = (u64::from(self.flows()), 1 + self.flows() / STEP_PART);
         let target = busy.min(flows.clamp(room, room + room / 2));
-        let next = target.clamp(flows - u64::from(step), flows + u64::from(step));
+        // Each flow adds its batch to a queue, which shows only rounds later.
+        let rise = if queue == Queue::None { step } else { 1 };
+        let next = target.clamp(flows - u64::from(step), flows + u64::from(rise));
         self.siblings = next.saturating_sub(1) as u32;
     }
 

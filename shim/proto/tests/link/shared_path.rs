@@ -138,14 +138,14 @@ fn many_transfers_to_one_peer_send_longer_batches_only_on_a_busy_host() {
         let bytes: u64 = relays.delivered(SECONDS * SECOND).iter().sum();
         let share = bytes as f64 / (SECONDS * LINKS as u64 * LINK_MBPS * 125_000) as f64;
         let (batch, loss) = (
-            relays.networks[CALLER].offered / relays.batches,
+            relays.networks[CALLER].offered as f64 / relays.batches as f64,
             loss(&relays),
         );
-        println!("goodput {share:.2}, loss {loss:.4}, batch {batch}");
+        println!("goodput {share:.2}, loss {loss:.4}, batch {batch:.1}");
         assert!(share > 0.7 && loss < 0.06);
         batch
     });
-    assert!(busy > 2 * calm);
+    assert!(busy > 2.0 * calm);
 }
 
 #[test]
