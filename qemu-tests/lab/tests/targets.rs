@@ -425,6 +425,11 @@ mod shim {
     }
 
     #[test]
+    fn transfers_to_many_peers_leave_their_hosts_queue_short() {
+        meets_its_targets(&experiment("busy-host", &[], &["uno+shim", "cubic"]));
+    }
+
+    #[test]
     fn a_connection_to_a_peer_that_was_just_used_starts_warm() {
         meets_its_targets(&experiment("warm-peer", &[], &["shim"]));
     }

@@ -126,7 +126,7 @@ fn self_test(hold: SocketAddr, table: &mut TcpTable) -> io::Result<bool> {
     if !held.is_waiting(table) {
         return Ok(false);
     }
-    let counterpart = held.complete(table)?;
+    let counterpart = held.complete()?;
     counterpart.set_linger(Some(Duration::ZERO))?;
     Ok(await_loopback(LOOPBACK_WAIT, || socket.peer_addr().is_ok()))
 }
@@ -147,11 +147,8 @@ impl Held {
             .is_ok_and(|found| found == Some(self.cookie))
     }
 
-    /// Connects it, and returns the relay's end.
-    pub fn complete(&self, table: &mut TcpTable) -> io::Result<Socket> {
-        if !self.is_waiting(table) {
-            return Err(io::ErrorKind::ConnectionAborted.into());
-        }
+    /// Connects one that has just been found waiting, and returns the relay's end.
+    pub fn complete(&self) -> io::Result<Socket> {
         let socket = self.counterpart()?;
         start_connect(&socket, self.local)?;
         Ok(socket)

@@ -19,7 +19,7 @@ pub const BUILT_IN: &[(&str, &str)] = built_in!(
     "no-ecn" "neighbour" "neighbour-fifo" "ecn-neighbour" "fan-in" "fuller-link" "unconfigured"
     "slow-circuit" "batched-acks" "random-loss" "policer"
     "jitter" "early-packets" "longer-route" "outage" "all-marked" "think-time" "moderation"
-    "fq-replaced" "ect-syn" "beside-bbr"
+    "fq-replaced" "ect-syn" "beside-bbr" "busy-host"
     "repath-faults" "repath-collisions" "repath-in-vain" "two-allreduces"
     "small-fairness" "small-lone" "small-drop-tail" "small-loopback" "small-messages"
     "mptcp-share" "mptcp-links" "mptcp-dead-link"

@@ -55,8 +55,14 @@ impl Connection {
     /// and pings still leave.
     pub fn hold_shards(&mut self, until: Instant) {
         if let Some(session) = &mut self.session {
-            session.held_until = micros(until.saturating_duration_since(self.started));
+            let until = micros(until.saturating_duration_since(self.started));
+            session.held_until = session.held_until.max(until);
         }
+    }
+
+    /// The bytes per second that all connections of its path may send together.
+    pub fn pacing_rate(&self) -> u64 {
+        (self.session.as_ref()).map_or(0, |session| session.pacing_rate())
     }
 
     /// A path that this end has given up. Ask before [`Connection::poll_event`], while the subflow

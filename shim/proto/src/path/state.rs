@@ -166,6 +166,10 @@ impl Pace {
 }
 
 impl View {
+    pub fn pacing_rate(&self) -> u64 {
+        self.pace.bytes_per_second
+    }
+
     /// The most datagrams in a column of a stripe with this many columns.
     pub fn column_len(&self, columns: usize) -> usize {
         self.batch_len(COLUMN_US, columns as u64)

@@ -36,6 +36,11 @@ pub fn unacked_bytes(socket: &Socket) -> io::Result<usize> {
     queue_len(socket, libc::TIOCOUTQ)
 }
 
+/// The memory of a UDP socket's datagrams that wait in a qdisc or in the device.
+pub fn untransmitted_bytes(socket: &Socket) -> io::Result<usize> {
+    queue_len(socket, libc::TIOCOUTQ)
+}
+
 fn queue_len(socket: &Socket, request: libc::Ioctl) -> io::Result<usize> {
     let mut bytes: c_int = 0;
     // SAFETY: both requests write one integer.

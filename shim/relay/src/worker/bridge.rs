@@ -151,7 +151,8 @@ impl Bridge {
             None => {
                 self.near = call
                     .caller
-                    .open(cx, task)
+                    .claim(cx)
+                    .and_then(|caller| caller.open(cx, task))
                     .ok()
                     .map(|near| (near, call.slot))
             }

@@ -125,14 +125,27 @@ impl Caller {
         }
     }
 
-    /// The peer has answered. Returns the stream to the caller, as `task`'s.
+    /// The peer has answered. Fails with `ConnectionAborted` if the caller has left.
+    pub(super) fn claim(self, cx: &mut Context) -> io::Result<Claimed> {
+        if let Self::Held(held) = &self {
+            lock(&cx.shared.pending).blocked.remove(&held.cookie);
+        }
+        match self.is_waiting(cx) {
+            true => Ok(Claimed(self)),
+            false => Err(io::ErrorKind::ConnectionAborted.into()),
+        }
+    }
+}
+
+/// A caller that still waited when the peer answered.
+pub(super) struct Claimed(Caller);
+
+impl Claimed {
+    /// Returns the stream to the caller, as `task`'s.
     pub(super) fn open(self, cx: &mut Context, task: usize) -> io::Result<Stream> {
-        let socket = match self {
-            Self::Held(held) => {
-                lock(&cx.shared.pending).blocked.remove(&held.cookie);
-                held.complete(&mut cx.tcp_table)?
-            }
-            Self::Accepted(socket) => socket,
+        let socket = match self.0 {
+            Caller::Held(held) => held.complete()?,
+            Caller::Accepted(socket) => socket,
         };
         Stream::local(socket, &cx.registry, Source::Near.token(task))
     }

@@ -15,6 +15,7 @@ use super::context::Context;
 use super::fallback::{self, Progress};
 use super::former_ports::FormerPorts;
 use super::goodput::Goodput;
+use super::host_queue::HostQueue;
 use super::pinning::Pinning;
 use super::pump::Pump;
 use super::turn::{Next, TURN_BYTES};
@@ -39,6 +40,15 @@ pub enum Outlet {
     Subflows(Vec<usize>),
     /// A listener answers from the port that was called.
     Port(SocketAddr),
+}
+
+impl Outlet {
+    fn socket(&self, cx: &Context, subflow: usize) -> Option<usize> {
+        match self {
+            Self::Subflows(ports) => ports.get(subflow).copied(),
+            Self::Port(address) => cx.ports.get(address)?.sockets.first().copied(),
+        }
+    }
 }
 
 /// The latest ICMP error for a connection, which may explain its failure.
@@ -75,6 +85,7 @@ pub struct Link {
     /// The relay has given up bytes that it had acknowledged to the peer.
     pub has_lost_bytes: bool,
     pub goodput: Goodput,
+    pub host_queue: HostQueue,
     /// What a full socket did not take.
     pub unsent: Option<Box<(Transmit, Vec<u8>)>>,
 }
@@ -111,6 +122,7 @@ impl Link {
             pump: None,
             has_lost_bytes: false,
             goodput: Goodput::new(now),
+            host_queue: HostQueue::default(),
             unsent: None,
         }
     }
@@ -310,16 +322,18 @@ impl Link {
         lock(&cx.shared.history).on_handshake_succeeded(self.remote, now);
         tracing::debug!(id = %self.connection.id(), local = %self.local, remote = %self.remote, "connected");
         cx.totals(&self.site.name).connected += 1;
-        match call.caller.open(cx, task) {
+        let Ok(caller) = call.caller.claim(cx) else {
+            // The listener has no proof of this caller yet, so its server hears of nothing.
+            return self.connection.abandon(Error::LocalReset(Reason::Aborted));
+        };
+        // Like TCP's ACK, the proof leaves before `connect` returns.
+        self.transmit(cx, task);
+        match caller.open(cx, task) {
             Ok(stream) => self.pump = Some(Pump::new(stream, call.slot)),
             Err(error) => {
-                // That kind means that the program has closed its socket.
-                if error.kind() != io::ErrorKind::ConnectionAborted {
-                    let why = format_args!("cannot complete the program's connect: {error}");
-                    lock(&cx.shared.history).record_failure(self.remote, why);
-                }
-                // The listener has no proof of this caller yet, so its server hears of nothing.
-                self.connection.abandon(Error::LocalReset(Reason::Aborted));
+                let why = format_args!("cannot complete the program's connect: {error}");
+                lock(&cx.shared.history).record_failure(self.remote, why);
+                self.connection.reset(now, Reason::Aborted);
             }
         }
     }
@@ -334,9 +348,8 @@ impl Link {
                 return false;
             }
         }
-        let max_segments = self
-            .socket(cx, 0)
-            .map_or(1, |key| cx.sockets.all[key].max_segments());
+        let max_segments =
+            (self.outlet.socket(cx, 0)).map_or(1, |key| cx.sockets.all[key].max_segments());
         let max_segments = self.site.max_segments(max_segments);
         let traffic_class = self.site.traffic_class(self.patience.options.traffic_class);
         self.connection.set_origin(self.local.ip(), traffic_class);
@@ -347,6 +360,14 @@ impl Link {
             if !self.site.admit(&mut self.connection, now) {
                 return false;
             }
+            let queued = |subflow| {
+                let key = self.outlet.socket(cx, subflow);
+                key.map_or(0, |key| cx.sockets.all[key].queued_for_one_peer())
+            };
+            if let Some(until) = (self.host_queue).delay(now, self.connection.pacing_rate(), queued)
+            {
+                self.connection.hold_shards(until);
+            }
             let Some(transmit) = self
                 .connection
                 .poll_transmit(now, &mut cx.buffer, max_segments)
@@ -355,6 +376,7 @@ impl Link {
             };
             sent += transmit.len;
             self.site.on_sent(&transmit, now);
+            self.host_queue.on_sent(transmit.subflow, transmit.len);
             if !self.send(cx, task, &transmit) {
                 let bytes = cx.buffer[..transmit.len].to_vec();
                 self.unsent = Some(Box::new((transmit, bytes)));
@@ -364,16 +386,9 @@ impl Link {
         true
     }
 
-    fn socket(&self, cx: &Context, subflow: usize) -> Option<usize> {
-        match &self.outlet {
-            Outlet::Subflows(ports) => ports.get(subflow).copied(),
-            Outlet::Port(address) => cx.ports.get(address)?.sockets.first().copied(),
-        }
-    }
-
     /// Sends the start of the worker's buffer. False if the task must wait for room.
     fn send(&self, cx: &mut Context, task: usize, transmit: &Transmit) -> bool {
-        let Some(key) = self.socket(cx, transmit.subflow) else {
+        let Some(key) = self.outlet.socket(cx, transmit.subflow) else {
             return true;
         };
         let is_wildcard = cx.sockets.all[key].address.ip().is_unspecified();

@@ -11,6 +11,7 @@ mod context;
 mod fallback;
 mod former_ports;
 mod goodput;
+mod host_queue;
 mod link;
 mod mailbox;
 mod path_events;

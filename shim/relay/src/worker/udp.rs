@@ -28,6 +28,8 @@ pub const PORT_LINGER: Duration = Duration::from_secs(5);
 const STRAGGLER_TIME: Duration = Duration::from_millis(500);
 /// The pool may grow to this many times its size, rather than hand out a retired port.
 const OVERDRAFT: usize = 2;
+/// After so many batches in a row to one peer, a socket's queued bytes are taken to be for it.
+const BATCHES_TO_ONE_PEER: u8 = 4;
 
 /// A UDP socket of the family of `address`.
 pub fn socket(address: SocketAddr) -> io::Result<Socket> {
@@ -76,6 +78,8 @@ pub struct Udp {
     waiting: Vec<usize>,
     /// Since when it has had more datagrams than each of its turns could read.
     pub backlogged_since: Option<Instant>,
+    /// Where it last sent to, and how many batches in a row have gone there.
+    latest_peer: Option<(IpAddr, u8)>,
 }
 
 /// The use of a caller's port.
@@ -102,6 +106,17 @@ impl Udp {
         }
     }
 
+    /// The bytes that it has in the host's transmit queue. A socket that serves several peers gives
+    /// 0, because a slow route to one of them must not hold up the others.
+    pub fn queued_for_one_peer(&self) -> usize {
+        match self.latest_peer {
+            Some((_, BATCHES_TO_ONE_PEER..)) => {
+                sys::socket::untransmitted_bytes(&self.socket).unwrap_or(0)
+            }
+            _ => 0,
+        }
+    }
+
     pub fn receive(&self, to: &mut [IoSliceMut<'_>], meta: &mut [RecvMeta]) -> io::Result<usize> {
         self.state.recv((&self.socket).into(), to, meta)
     }
@@ -121,7 +136,11 @@ impl Udp {
     }
 
     fn send(&mut self, transmit: &Datagrams<'_>, is_hello: bool) -> io::Result<()> {
-        let is_segmented = transmit.is_segmented();
+        let (is_segmented, to) = (transmit.is_segmented(), transmit.destination.ip());
+        self.latest_peer = Some(match self.latest_peer {
+            Some((peer, batches)) if peer == to => (peer, batches.saturating_add(1)),
+            _ => (to, 1),
+        });
         if is_hello && self.fragments_hellos && self.address.is_ipv4() {
             let set = |udp: &Self, mode| {
                 set_option(&udp.socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, mode)
@@ -222,6 +241,7 @@ impl Sockets {
             fragments_hellos: false,
             waiting: Vec::new(),
             backlogged_since: None,
+            latest_peer: None,
         }))
     }
 

@@ -42,6 +42,10 @@ impl Session {
         self.path.set_waker(waker);
     }
 
+    pub fn pacing_rate(&self) -> u64 {
+        self.path.view.pacing_rate()
+    }
+
     pub fn ignored_signals(&self) -> Ignored {
         self.path.ignored()
     }
