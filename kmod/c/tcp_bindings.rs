@@ -28,6 +28,7 @@ extern "C" {
     pub(super) fn uno_sk_can_rehash(sk: *const sock) -> bool;
     pub(super) fn uno_tcp_rehash(sk: *mut sock);
     pub(super) fn uno_tcp_rehashes(sk: *const sock) -> u32;
+    pub(super) fn uno_tcp_shorten_rto(sk: *mut sock, on: bool) -> bool;
     pub(super) fn uno_sk_set_pacing(sk: *mut sock, on: bool);
     pub(super) fn uno_sk_set_pacing_shift(sk: *mut sock, shift: u8);
     pub(super) fn uno_sk_limit_segments(sk: *mut sock, segments: u32);

@@ -41,6 +41,7 @@ bool uno_sk_is_ipv6(const struct sock *sk);
 bool uno_sk_can_rehash(const struct sock *sk);
 void uno_tcp_rehash(struct sock *sk);
 u32 uno_tcp_rehashes(const struct sock *sk);
+bool uno_tcp_shorten_rto(struct sock *sk, bool on);
 void uno_sk_set_pacing(struct sock *sk, bool on);
 void uno_sk_set_pacing_shift(struct sock *sk, u8 shift);
 void uno_sk_limit_segments(struct sock *sk, u32 segments);

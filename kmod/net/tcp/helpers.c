@@ -137,6 +137,20 @@ u32 uno_tcp_rehashes(const struct sock *sk)
 	return READ_ONCE(tcp_sk(sk)->timeout_rehash) + tcp_plb_rehashes(sk);
 }
 
+/* Just above the 40 ms for which Linux usually delays an ACK. */
+#define UNO_SHORT_RTO_MIN DIV_ROUND_UP(HZ, 20)
+
+/* Returns whether it has changed the socket. A minimum that somebody else has set stays. */
+bool uno_tcp_shorten_rto(struct sock *sk, bool on)
+{
+	struct inet_connection_sock *icsk = inet_csk(sk);
+
+	if (icsk->icsk_rto_min != (on ? TCP_RTO_MIN : UNO_SHORT_RTO_MIN))
+		return false;
+	WRITE_ONCE(icsk->icsk_rto_min, on ? UNO_SHORT_RTO_MIN : TCP_RTO_MIN);
+	return true;
+}
+
 /* Whether fq is the qdisc of the socket's transmit queue. Without a route, it may be. */
 static bool uno_sk_may_meet_fq(struct sock *sk)
 {

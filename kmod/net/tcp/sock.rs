@@ -194,6 +194,10 @@ impl Socket for Raw<'_, true> {
         call!(self, uno_tcp_rehash);
     }
 
+    fn shorten_timeout(&mut self, on: bool) -> bool {
+        call!(self, uno_tcp_shorten_rto, on)
+    }
+
     #[inline]
     fn set_cwnd(&mut self, packets: u32) {
         write!(self, packets, tcp_sock.snd_cwnd: u32);

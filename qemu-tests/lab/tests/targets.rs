@@ -243,21 +243,11 @@ mod repath {
 
     #[test]
     fn a_flow_leaves_a_bad_link_sooner_than_under_bbr_or_plb() {
-        let cases = ["lossy", "lossy-overlay", "slow", "slow-fast-host"];
+        let cases = ["dead", "lossy", "lossy-overlay", "slow", "slow-fast-host"];
         meets_its_targets(&Experiment {
             seeds: vec![1, 2, 3],
             ..experiment("repath-faults", &cases, WITH_PEERS)
         });
-    }
-
-    /// Every algorithm waits for the timeout, so the scenario's target is met only against BBR.
-    #[test]
-    fn a_flow_resumes_at_its_rate_after_a_dead_link() {
-        let lost = means(
-            &experiment("repath-faults", &["dead"], WITH_PEERS),
-            "lost_ms",
-        );
-        assert!(lost[0] * 1.5 <= lost[1] && lost[0] <= lost[2], "{lost:?}");
     }
 
     #[test]

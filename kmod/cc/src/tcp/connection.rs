@@ -46,6 +46,8 @@ const SHORT_BURSTS: u8 = 1 << 2;
 const SUBFLOW: u8 = 1 << 3;
 /// Another transmit hash may give the socket another path.
 const MOVABLE: u8 = 1 << 4;
+/// The least retransmission timeout has been lowered.
+const SHORT_TIMEOUT: u8 = 1 << 5;
 
 /// The low 24 bits of one of the stack's packet counters, as they were at the last ACK.
 ///
@@ -136,7 +138,7 @@ impl Connection {
         };
         this.delivered_ce.advance(sk.delivered_ce());
         this.lost.advance(sk.lost());
-        this.refresh_link(sk);
+        this.refresh_link::<M>(sk);
         this.flags.set(SUBFLOW, sk.0.is_subflow());
         this.couple(sk, None);
         let config = this.config::<M>(sk);
@@ -156,7 +158,7 @@ impl Connection {
     #[inline(always)]
     pub fn on_ack<M: Module>(&mut self, sk: &mut Sock<impl Socket>, sample: &Sample) {
         if sk.delivered() % LINK_REFRESH_PACKETS < sample.acked {
-            self.refresh_link(sk);
+            self.refresh_link::<M>(sk);
         }
         let ack = self.translate(sk, sample);
         if !self.peer_echo.is_proven_exact() && sample.acked != 0 && sk.ecn() == Ecn::Flag {
@@ -189,7 +191,7 @@ impl Connection {
             Event::TransmitStart => {
                 let idle_us = sk.0.idle_us();
                 if idle_us != 0 {
-                    self.refresh_link(sk);
+                    self.refresh_link::<M>(sk);
                 }
                 let config = self.config::<M>(sk);
                 self.couple(sk, Some(&config));
@@ -212,6 +214,7 @@ impl Connection {
     /// Leaves the socket as it was found, for its next connection or its next algorithm.
     pub fn release(&mut self, sk: &mut Sock<impl Socket>) {
         self.limit_bursts(sk, None);
+        self.shorten_timeout(sk, false);
         if self.peer_echo.feedback() == Feedback::Classic {
             sk.0.set_pacing_shift(None);
         }
@@ -332,13 +335,23 @@ impl Connection {
         }
     }
 
-    fn refresh_link(&mut self, sk: &mut Sock<impl Socket>) {
+    fn refresh_link<M: Module>(&mut self, sk: &mut Sock<impl Socket>) {
         self.link = sk.0.link().unwrap_or(self.link);
         if !self.link.is(LinkKind::Loopback) {
             sk.start_pacing();
         }
         let is_movable = self.link.carries_hash(sk.0.is_ipv6()) && sk.0.can_rehash();
         self.flags.set(MOVABLE, is_movable);
+        self.shorten_timeout(sk, self.may_move::<M>() && sk.0.is_ipv6());
+    }
+
+    /// A dead link sends no ACK, so only the timeout moves a flow off it. An IPv4 socket cannot tell
+    /// whether a tunnel carries its hash, and keeps the usual timeout.
+    fn shorten_timeout(&mut self, sk: &mut Sock<impl Socket>, on: bool) {
+        if on != self.flags.has(SHORT_TIMEOUT) {
+            let has_changed = sk.0.shorten_timeout(on);
+            self.flags.set(SHORT_TIMEOUT, on && has_changed);
+        }
     }
 
     /// Finds out whether the peer's echo is classic, and if so makes it nearly exact.

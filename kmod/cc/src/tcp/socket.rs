@@ -104,6 +104,11 @@ pub trait Socket: View {
     fn set_pacing_shift(&mut self, _shift: Option<u8>) {}
     /// Draws another transmit hash, and counts that.
     fn rehash(&mut self) {}
+    /// Lowers the least retransmission timeout from the kernel's default to 50 ms, or raises it back.
+    /// Returns `false`, and changes nothing, if the socket has any other.
+    fn shorten_timeout(&mut self, _on: bool) -> bool {
+        false
+    }
     /// Sets or clears ECE on the ACKs to come.
     fn set_ece(&mut self, on: bool);
     /// Sets CWR on the next new packet.
