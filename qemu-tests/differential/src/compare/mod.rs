@@ -13,7 +13,7 @@ use std::time::Duration;
 const TIMED_OUT: Outcome = Outcome::Error(libc::ETIMEDOUT);
 const RESET: Outcome = Outcome::Error(libc::ECONNRESET);
 /// A relay without a connection or a listener leaves after this long.
-const RELAY_IDLE_MS: u64 = 30_000;
+const RELAY_IDLE: Duration = Duration::from_secs(30);
 
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum,
@@ -231,9 +231,9 @@ impl Runs<'_> {
         let host = self.case.hosts[self.case.services[place.service].host(place.role)];
         let may_reset =
             expected == TIMED_OUT && host.shim == Shim::Supervisor && step != Step::Open;
-        let is_unanswered = expected == RESET && self.hides_a_peer_that_gave_up();
+        let is_unanswered = |call| expected == RESET && self.hides_a_peer_that_left(place, call);
         let is_wrong = |call: &&Call| match call.note.outcome {
-            Some(RESET | TIMED_OUT) if is_unanswered => false,
+            Some(RESET | TIMED_OUT) if is_unanswered(call.ended) => false,
             Some(RESET) if may_reset => call.ended > deadline,
             Some(Outcome::Done) => hides_reset || (expected == TIMED_OUT && call.ended > deadline),
             Some(outcome) => outcome != expected || call.ended > deadline,
@@ -253,17 +253,26 @@ impl Runs<'_> {
     }
 
     /// Of "What cannot be equal to TCP": after an outage that the peer's relay has not outlasted,
-    /// only ICMP can tell that the connection is gone.
-    fn hides_a_peer_that_gave_up(&self) -> bool {
+    /// only ICMP can tell that the connection is gone. The call at `place` failed at `time`.
+    fn hides_a_peer_that_left(&self, place: Place, time: Duration) -> bool {
         let drops_icmp = matches!(
             self.case.network.obstacle,
             Some(Obstacle::Firewall { .. } | Obstacle::Nat { .. })
         );
-        let is_long_outage = |&(index, _): &(usize, Duration)| {
+        let is_long_outage = |&(index, struck): &(usize, Duration)| {
             let fault = self.case.faults[index];
-            matches!(fault.harm, Harm::Outage { .. }) && fault.lasts_ms > RELAY_IDLE_MS
+            matches!(fault.harm, Harm::Outage { .. })
+                && Duration::from_millis(fault.lasts_ms) > RELAY_IDLE
+                && struck < time
         };
-        drops_icmp && self.shim.faults.iter().any(is_long_outage)
+        let host = |place: Place| self.case.services[place.service].host(place.role);
+        let keeps_its_relay = |call: &Call| {
+            host(call.note.place) != host(place)
+                && (call.note.outcome.is_none() || call.ended + RELAY_IDLE > time)
+        };
+        drops_icmp
+            && self.shim.faults.iter().any(is_long_outage)
+            && !self.shim.calls.iter().any(keeps_its_relay)
     }
 
     fn most_successes(&self, place: Place) -> usize {

@@ -164,6 +164,51 @@ fn a_reset_does_not_become_an_end_of_file_or_a_hang() {
 }
 
 #[test]
+fn a_timeout_replaces_a_reset_only_if_nothing_could_answer_for_the_peer() {
+    let firewall = Some(Obstacle::Firewall {
+        udp_timeout_ms: 30_000,
+    });
+    for (obstacle, outage_ms, peer_ends, expected) in [
+        (firewall, 60_000, 1, vec![]),
+        (None, 60_000, 1, vec![Kind::WrongError]),
+        (firewall, 20_000, 1, vec![Kind::WrongError]),
+        (firewall, 60_000, 890, vec![Kind::WrongError]),
+    ] {
+        let mut case = case();
+        case.network.obstacle = obstacle;
+        case.faults = vec![fault(Harm::Outage { from: None }, outage_ms)];
+        let [tcp, shim] = [(RESET, 70), (TIMED_OUT, 900)].map(|(error, second)| Record {
+            faults: vec![(0, Duration::ZERO)],
+            ..run(&[(Client, 1, Done, peer_ends), (Server, 2, error, second)])
+        });
+        assert_eq!(kinds(&case, &[tcp], &shim), expected);
+    }
+}
+
+#[test]
+fn a_missing_connection_counts_at_its_connect_and_excuses_no_other() {
+    let with = |turns: &[[Outcome; 2]]| {
+        let mut record = Record::default();
+        for (turn, outcomes) in (0..).zip(turns) {
+            let steps = outcomes.iter().take(1 + usize::from(outcomes[0] == Done));
+            for (step, &outcome) in steps.enumerate() {
+                let mut call = run(&[(Client, step, outcome, 1)]).calls.remove(0);
+                call.note.turn = turn;
+                record.calls.push(call);
+            }
+        }
+        record
+    };
+    let (whole, missing, broken) = ([Done; 2], [TIMED_OUT; 2], [Done, RESET]);
+    let kinds = |tcp: &[Record], shim| kinds(&case(), tcp, &with(shim));
+    let (one, lucky) = ([whole, missing], [with(&[whole; 2])]);
+    assert_eq!(kinds(&lucky, &one), [Kind::Connect]);
+    let by_chance = [with(&[whole; 2]), with(&one)];
+    assert_eq!(kinds(&by_chance, &one), []);
+    assert_eq!(kinds(&by_chance, &[broken, missing]), [Kind::Failed]);
+}
+
+#[test]
 fn an_outage_widens_the_margin_only_once_it_is_over() {
     let mut case = case();
     case.faults
