@@ -4,13 +4,20 @@ use std::process::Command;
 
 /// At most two minutes' worth on two cores.
 const SEEDS: &str = "0..100";
-/// A server answers during a long outage of the other direction, in which the caller moves its subflows.
-const ONE_WAY_OUTAGE: &str = "179";
+/// Later seeds that have each found a fault, with what is special about them.
+const FINDS: &[(&str, &str)] = &[
+    ("179", "a caller moves its subflows in a one-way outage"),
+    ("527", "jumbo frames cross 4 Mb/s in both directions"),
+    ("597", "callers wait for a backlog of 0"),
+    ("605", "an outage begins as `connect` returns"),
+];
 
 #[test]
 fn the_shim_keeps_tcps_promises_in_generated_cases() {
-    for seeds in [SEEDS, ONE_WAY_OUTAGE] {
-        let mut differential = Command::new(env!("CARGO_BIN_EXE_uno-differential"));
-        assert!(differential.arg(seeds).status().unwrap().success());
-    }
+    let mut differential = Command::new(env!("CARGO_BIN_EXE_uno-differential"));
+    let status = differential
+        .arg(SEEDS)
+        .args(FINDS.iter().map(|(seed, _)| seed))
+        .status();
+    assert!(status.unwrap().success(), "{FINDS:?}");
 }

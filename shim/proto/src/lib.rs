@@ -35,7 +35,7 @@ mod wire;
 pub use config::{Balance, Config, ConfigError, KeySource, MAX_GREETING_LEN, MAX_SUBFLOWS, Route};
 pub use connection::{Connection, Ecn, Event, MAX_TRANSMIT_LEN, ReadState, Transmit};
 pub use error::{Error, Reason};
-pub use listener::{Admission, Incoming, Listener, is_unknown_reply, unknown_reply};
+pub use listener::{Admission, Incoming, Listener, is_late_hello, is_unknown_reply, unknown_reply};
 pub use path::given_up::{GivenUp, PathFault};
 pub use peers::PathCache;
 pub use seal::Cipher;

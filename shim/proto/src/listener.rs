@@ -22,6 +22,8 @@ use crate::{
 /// How long a caller has to prove its address: many retries on the longest path.
 const VALIDATION_TIMEOUT_US: Micros = 10_000_000;
 const SECOND_US: Micros = 1_000_000;
+/// This attempt leaves 0.7 s after the first.
+const LATE_ATTEMPT: u8 = 3;
 
 /// What a datagram at a listener led to.
 pub enum Incoming<'a> {
@@ -54,6 +56,17 @@ pub fn unknown_reply(datagram: &[u8]) -> Option<Vec<u8>> {
 /// Whether `datagram` is such an answer.
 pub fn is_unknown_reply(datagram: &[u8]) -> bool {
     matches!(Clear::decode(datagram), Some(Clear::Unknown))
+}
+
+/// Whether `datagram` is a hello whose caller says that it has been calling for about a second.
+pub fn is_late_hello(datagram: &[u8]) -> bool {
+    matches!(
+        Clear::decode(datagram),
+        Some(Clear::Hello {
+            attempt: LATE_ATTEMPT..,
+            ..
+        })
+    )
 }
 
 struct HalfOpen {

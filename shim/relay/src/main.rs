@@ -21,6 +21,7 @@ mod keys;
 mod local_ports;
 mod logging;
 mod memory;
+mod overflow;
 mod patience;
 mod profile;
 mod race;

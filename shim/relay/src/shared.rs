@@ -13,6 +13,7 @@ use crate::history::History;
 use crate::keys::KeyFiles;
 use crate::local_ports::LocalPorts;
 use crate::memory::Room;
+use crate::overflow::Overflow;
 use crate::patience;
 use crate::recent::Recent;
 use crate::sites::Caps;
@@ -34,7 +35,7 @@ pub struct Shared {
     /// address. The number of ports bounds its size.
     pub unaccepted: Mutex<HashMap<(SocketAddr, SocketAddr), Arc<LocalLeg>>>,
     /// How many callers wait at each UDP port for room in their server's accept queue.
-    pub overflow: Mutex<HashMap<SocketAddr, usize>>,
+    pub overflow: Mutex<Overflow>,
     /// By the program's and the relay's address.
     legs: Mutex<HashMap<[SocketAddr; 2], Weak<LocalLeg>>>,
     /// How long this host's TCP retransmits.

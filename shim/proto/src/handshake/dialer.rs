@@ -160,10 +160,11 @@ impl Dialer {
         Some((subflow, hello.encode(self.id, buf)))
     }
 
-    /// The listener has said to go on calling.
+    /// The listener has said to go on calling. A hello leaves whenever TCP's SYN would, which is at
+    /// whole seconds.
     pub fn on_deferred(&mut self, now: Micros) {
         self.deferred_at = Some(now);
-        self.retry_at = self.retry_at.min(now + LONGEST_RETRY_US);
+        self.retry_at = (self.retry_at).min((now + 1).next_multiple_of(LONGEST_RETRY_US));
     }
 
     pub fn on_retry(&mut self, now: Micros, cookie: Cookie) {

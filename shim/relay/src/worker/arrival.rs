@@ -59,13 +59,23 @@ impl Arrival {
         }
         match self.connect(cx, task, ends) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-            result => return result.unwrap_or_else(Entrance::Failed),
+            Err(error) => return Entrance::Failed(error),
+            Ok(made) => {
+                self.stop_counting(Some(now));
+                return made;
+            }
         }
         if self.counted_in.replace(Arc::clone(&cx.shared)).is_none() {
-            *lock(&cx.shared.overflow).entry(self.port).or_default() += 1;
+            lock(&cx.shared.overflow).join(self.port);
         }
         self.next_try = now + ((now - self.since) / WAIT_PART).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         Entrance::NotBefore(self.next_try)
+    }
+
+    fn stop_counting(&mut self, entered: Option<Instant>) {
+        if let Some(shared) = self.counted_in.take() {
+            lock(&shared.overflow).leave(self.port, entered);
+        }
     }
 
     fn connect(
@@ -94,12 +104,6 @@ impl Arrival {
 
 impl Drop for Arrival {
     fn drop(&mut self) {
-        let Some(shared) = &self.counted_in else {
-            return;
-        };
-        let mut overflow = lock(&shared.overflow);
-        if let Some(count @ 2..) = overflow.remove(&self.port) {
-            overflow.insert(self.port, count - 1);
-        }
+        self.stop_counting(None);
     }
 }

@@ -159,6 +159,8 @@ impl Worker {
             Err(error) => return lock(&cx.shared.history).record_failure(envelope.from, error),
         };
         let policy = service.profile.policy(ends);
+        let has_waited = uno_proto::is_late_hello(datagram);
+        let overtakes = || lock(&cx.shared.overflow).admits(address, has_waited, now);
         let admit = |from: SocketAddr| {
             let mut has_room = |table: &mut _| match &service.target {
                 Target::Listeners(cookies) => port.servers.have_room(table, cookies, called),
@@ -174,11 +176,7 @@ impl Worker {
             } else {
                 match port.is_open.then(|| has_room(&mut cx.tcp_table)).flatten() {
                     None => Reason::NoListener,
-                    Some(has_room)
-                        if !has_room || lock(&cx.shared.overflow).contains_key(&address) =>
-                    {
-                        return Admission::Defer;
-                    }
+                    Some(has_room) if !overtakes().unwrap_or(has_room) => return Admission::Defer,
                     Some(_) if cx.shared.is_full() => Reason::Busy,
                     Some(_) => {
                         // The test is worth its cost only where the caller can fall back.
