@@ -4,7 +4,7 @@ use super::timer::{Timer, Timers};
 use crate::{Config, Micros, micros};
 
 /// After this long without stream bytes, buffers are freed and paths are no longer probed.
-const IDLE_US: Micros = 1_000_000;
+pub(super) const IDLE_US: Micros = 1_000_000;
 /// In an outage, probes are this part of its length apart, and so delay its end by no more.
 const OUTAGE_PART: u64 = 32;
 

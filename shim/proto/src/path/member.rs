@@ -17,12 +17,12 @@ use super::{
     signal::Feedback,
     state::{Path, State, View},
 };
-use crate::{MAX_TRANSMIT_LEN, Micros, Stats, lock};
+use crate::{MAX_TRANSMIT_LEN, Micros, Stats, lock, stream::pages::PAGE_LEN};
 
 /// The window collapses only after TCP's least timeout; a shorter silence may be a busy host.
 const COLLAPSE_US: Micros = 200_000;
-/// The unsent bytes of all connections together, as long as that leaves each one half a batch.
-const RELAY_BACKLOG_BYTES: u64 = 32 << 20;
+/// The unsent bytes of all connections together, as long as that leaves each one a page.
+const RELAY_BACKLOG_BYTES: u64 = 16 << 20;
 
 pub(crate) struct Member {
     path: Arc<Path>,
@@ -203,7 +203,8 @@ impl Member {
             0 => 0,
             _ => scheduler.due_bytes(self.seat, now + self.offset, &state.congestion.pacer, pace),
         };
-        (useful.max(least).min(share)).max(MAX_TRANSMIT_LEN as u64 / 2) + turn
+        let least = least.max(MAX_TRANSMIT_LEN as u64 / 2);
+        (useful.max(least).min(share)).max(PAGE_LEN as u64) + turn
     }
 
     /// Takes the RTT samples of an ACK, if it has any.

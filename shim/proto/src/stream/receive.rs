@@ -113,6 +113,7 @@ impl Receiver {
 
     pub fn on_data(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Rejection> {
         let range = offset.max(self.received())..offset + bytes.len() as u64;
+        self.repairer.note_shard_len(bytes.len());
         if !range.is_empty() {
             self.make_room(range.clone())?;
             self.pages

@@ -28,6 +28,7 @@ pub(super) struct Repairer {
     /// Covers all that arrived since the last look.
     news: Option<Range<u64>>,
     charge: Charge,
+    longest_shard: usize,
     pub blocks_repaired: u64,
 }
 
@@ -39,6 +40,7 @@ impl Repairer {
             spare: Vec::new(),
             news: None,
             charge: Charge::new(budget),
+            longest_shard: 0,
             blocks_repaired: 0,
         }
     }
@@ -47,8 +49,13 @@ impl Repairer {
         self.charge.bytes()
     }
 
+    pub fn note_shard_len(&mut self, len: usize) {
+        self.longest_shard = self.longest_shard.max(len);
+    }
+
+    /// No block of which a shard has arrived is longer, unless that was its short last one.
     pub fn longest_block(&self) -> u64 {
-        self.code.data as u64 * u64::from(MAX_MTU)
+        (self.code.data * self.longest_shard) as u64
     }
 
     /// The start of the first block that waits.
@@ -100,6 +107,7 @@ impl Repairer {
                 bytes: buffer,
             },
         );
+        self.note_shard_len(bytes.len());
         self.note_arrival(block.range());
         true
     }

@@ -11,7 +11,7 @@ use std::{net::SocketAddr, sync::Arc, time::Instant};
 use super::{
     Ecn,
     acking::Acking,
-    liveness::Liveness,
+    liveness::{IDLE_US, Liveness},
     subflows::{PortChange, Subflows},
     timer::{Timer, Timers},
 };
@@ -356,7 +356,8 @@ impl Session {
                 Timer::Introduction => self.introduce(),
                 Timer::KeepAlive => self.on_keep_alive(now, port),
                 Timer::Idle if !self.liveness.is_busy(now) => self.trim(sender),
-                Timer::Pacing | Timer::Idle => {}
+                Timer::Idle => self.trim_unused_direction(now, sender),
+                Timer::Pacing => {}
             }
         }
         Ok(())
@@ -383,6 +384,15 @@ impl Session {
 
     fn held_bytes(&self, sender: &Sender) -> usize {
         sender.held_bytes() + self.receiver.held_bytes()
+    }
+
+    /// Bulk in one direction often follows a few bytes in the other, whose page is then of no use.
+    fn trim_unused_direction(&mut self, now: Micros, sender: &mut Sender) {
+        if !self.liveness.is_receiving(now, IDLE_US) {
+            self.receiver.trim();
+        } else if sender.acked() == sender.written() {
+            sender.trim();
+        }
     }
 
     fn trim(&mut self, sender: &mut Sender) {
