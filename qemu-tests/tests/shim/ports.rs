@@ -1,9 +1,11 @@
 //! The shim adds no limit on ports that TCP does not have. Narrow ephemeral ranges make the
 //! collisions certain. A key rules out plain TCP.
 
+use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::time::Duration;
 
-use uno_qemu_tests::{Engine, Netns, Network};
+use uno_qemu_tests::{Engine, Netns, Network, eventually};
 
 use crate::calls::*;
 use crate::program::{Environment, Program, meet};
@@ -63,6 +65,57 @@ fn listeners_on_port_0_are_reachable(network: &Network, environment: Environment
         }
     });
     assert_eq!(status(&network.server).totals.accepted, 20);
+}
+
+/// As NCCL does, the server closes each listener once it has accepted, and keeps the connection.
+#[test]
+fn a_listener_for_each_connection_costs_one_socket_whatever_the_workers() {
+    const COUNT: usize = 400;
+    const WORKERS: usize = 32;
+    in_virtual_time(Engine::Uml, |network| {
+        let _relay = (network.server).spawn(&format!(
+            "ulimit -n 65536; exec uno-relay --workers {WORKERS}"
+        ));
+        eventually("the relay runs", || try_status(&network.server).is_some());
+        let sockets = || network.server.sh("ss -Hua").lines().count();
+        let server_program = Program::start(&network.server, KEYED, || {
+            let listener = listen();
+            meet();
+            let mut control = accept(&listener);
+            for _ in 0..COUNT {
+                let each = TcpListener::bind("0.0.0.0:0").unwrap();
+                let port = each.local_addr().unwrap().port();
+                control.write_all(&port.to_be_bytes()).unwrap();
+                let stream = accept(&each);
+                std::thread::spawn(|| echo(stream));
+            }
+            meet();
+        });
+        server_program.meet();
+        let client = Program::start(&network.client, KEYED, || {
+            let (mut control, mut port) = (connect(), [0; 2]);
+            let call = |_| {
+                control.read_exact(&mut port).unwrap();
+                TcpStream::connect(server(u16::from_be_bytes(port))).unwrap()
+            };
+            let streams: Vec<_> = (0..COUNT).map(call).collect();
+            // By then the relay has seen that the listeners are closed.
+            std::thread::sleep(Duration::from_secs(5));
+            streams.iter().for_each(ping);
+            meet();
+            meet();
+        });
+        client.meet();
+        assert_eq!(status(&network.server).workers as usize, WORKERS);
+        assert!(
+            (COUNT..COUNT + 20 * WORKERS).contains(&sockets()),
+            "{}",
+            sockets()
+        );
+        client.meet();
+        server_program.meet();
+        eventually("the ports are closed", || sockets() <= 2 * WORKERS);
+    });
 }
 
 #[test]

@@ -36,13 +36,14 @@ mod sync;
 mod sys;
 mod worker;
 
+use std::ffi::OsString;
 use std::fs::OpenOptions;
 use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::process::ExitCode;
 
-use control::Lifetime;
+use control::{Lifetime, MAX_WORKERS};
 use error::Context;
 use socket2::{Domain, Socket, Type};
 use uno_config::Settings;
@@ -54,11 +55,12 @@ Carries the connections of programs that run with libuno_shim.so.
 The shim starts a relay when it needs one. Run it yourself to have one as a
 service: it then stays in the foreground and never leaves for being idle.
 
-Usage: uno-relay [--socket-buffer BYTES] [--state FILE]
+Usage: uno-relay [--socket-buffer BYTES] [--state FILE] [--workers COUNT]
 
 Options:
       --socket-buffer BYTES  Ask the kernel for no larger socket buffer [default: 16777216]
       --state FILE           Keep the listeners in FILE, so that they outlive a restart
+      --workers COUNT        Carry connections on this many threads [default: one for each core]
   -h, --help                 Print this help
   -V, --version              Print the version
 
@@ -75,22 +77,28 @@ fn main() -> ExitCode {
     }));
 
     let mut arguments: Vec<_> = std::env::args_os().skip(1).collect();
-    if let Some(at) = arguments.iter().position(|word| word == "--socket-buffer") {
-        let value = arguments.get(at + 1).and_then(|word| word.to_str());
-        let Some(Ok(bytes @ 1..)) = value.map(str::parse) else {
-            complain("--socket-buffer takes a number of bytes from 1 to 2147483647");
-            return ExitCode::from(2);
+    let numbers = [
+        ("--socket-buffer", i32::MAX as usize),
+        ("--workers", MAX_WORKERS),
+    ];
+    let [buffer, workers] =
+        match numbers.map(|(flag, most)| take_number(&mut arguments, flag, most)) {
+            [Ok(buffer), Ok(workers)] => [buffer, workers],
+            [Err(why), _] | [_, Err(why)] => {
+                complain(why);
+                return ExitCode::from(2);
+            }
         };
-        sys::buffers::limit(bytes);
-        arguments.drain(at..at + 2);
+    if let Some(bytes) = buffer {
+        sys::buffers::limit(bytes as i32);
     }
     let words: Vec<_> = arguments
         .iter()
         .map(|word| word.as_encoded_bytes())
         .collect();
     let result = match words[..] {
-        [] => serve(None),
-        [b"--state", _] => serve(Some(Path::new(&arguments[1]))),
+        [] => serve(None, workers),
+        [b"--state", _] => serve(Some(Path::new(&arguments[1])), workers),
         [flag] if flag == ON_DEMAND_FLAG.to_bytes() => keeper::run(),
         [flag] if flag == keeper::KEPT_FLAG.as_bytes() => keeper::run_kept(),
         [b"-h" | b"--help"] => return print(USAGE),
@@ -103,6 +111,22 @@ fn main() -> ExitCode {
     result
         .map_err(complain)
         .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+/// Removes `flag` and its value, if they are among the `arguments`.
+fn take_number(
+    arguments: &mut Vec<OsString>,
+    flag: &str,
+    most: usize,
+) -> Result<Option<usize>, String> {
+    let Some(at) = arguments.iter().position(|word| word == flag) else {
+        return Ok(None);
+    };
+    let number = (arguments.get(at + 1)).and_then(|word| word.to_str()?.parse().ok());
+    let number = (number.filter(|number| (1..=most).contains(number)))
+        .ok_or_else(|| format!("{flag} takes a number from 1 to {most}"))?;
+    arguments.drain(at..at + 2);
+    Ok(Some(number))
 }
 
 fn print(text: &str) -> ExitCode {
@@ -118,7 +142,7 @@ fn complain(line: impl std::fmt::Display) {
 }
 
 /// Runs as a service.
-fn serve(state: Option<&Path>) -> io::Result<()> {
+fn serve(state: Option<&Path>, workers: Option<usize>) -> io::Result<()> {
     let settings = Settings::load().map_err(io::Error::other)?;
     let user = uno_control::sys::user();
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
@@ -139,7 +163,7 @@ fn serve(state: Option<&Path>) -> io::Result<()> {
     control::run(
         socket,
         &settings,
-        Lifetime::Service,
+        Lifetime::Service(workers),
         state.map(open).transpose()?,
     )
 }

@@ -3,7 +3,7 @@
 //! Every change edits the list of listeners, and [`Listeners::reconcile`] then makes
 //! the ports match it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -13,6 +13,8 @@ use socket2::Socket;
 use uno_control::{FallbackReason, Listen, ListenerStatus, Profile};
 
 use super::other_relays::OtherRelays;
+use super::port_map::PortMap;
+use super::staffing::Staffing;
 use crate::error::Context;
 use crate::host::overlap;
 use crate::shared::Shared;
@@ -56,7 +58,8 @@ pub struct Listeners {
     /// The latest last.
     registrations: Vec<Registration>,
     exposures: Vec<Exposure>,
-    ports: BTreeMap<SocketAddr, State>,
+    ports: PortMap<State>,
+    staffing: Staffing,
     /// Whether the registrations differ from those that were last saved, by more than `unsaved`.
     pub has_changed: bool,
     pub unsaved: Vec<Listen>,
@@ -78,12 +81,13 @@ impl Listeners {
         };
         let mut listeners = Self {
             shared,
+            staffing: Staffing::new(workers.len()),
             workers,
             others: OtherRelays::default(),
             tcp_table: TcpTable::new().context("cannot open a netlink socket for sock_diag")?,
             registrations: saved.into_iter().map(restore).collect(),
             exposures: Vec::new(),
-            ports: BTreeMap::new(),
+            ports: PortMap::new(),
             has_changed: true,
             unsaved: Vec::new(),
         };
@@ -206,19 +210,17 @@ impl Listeners {
             |port: &SocketAddr| addresses(address, dual_stack).any(|bound| overlap(bound, *port));
         let mut is_shared = false;
         for port in self
-            .ports
-            .keys()
-            .copied()
+            .ports_at(Some(address.port()))
+            .into_iter()
             .filter(is_wanted)
-            .collect::<Vec<_>>()
         {
-            if let Some(State::Bound(service)) = self.ports.get(&port) {
+            if let Some(State::Bound(service)) = self.ports.get(port) {
                 self.note_taken(port, service.as_deref());
             }
-            if !matches!(self.ports.get(&port), Some(State::Shared)) {
+            if !matches!(self.ports.get(port), Some(State::Shared)) {
                 self.step_aside(port, Instant::now() + PROGRAM_DELAY);
             }
-            is_shared |= matches!(self.ports.get(&port), Some(State::Shared));
+            is_shared |= matches!(self.ports.get(port), Some(State::Shared));
         }
         is_shared
     }
@@ -226,9 +228,9 @@ impl Listeners {
     /// Frees `address` for another relay, unless it serves listeners or connections. True if it does.
     pub fn make_way(&mut self, address: SocketAddr) -> bool {
         self.move_subflows_off(address);
-        let has_it = |ports: &BTreeMap<SocketAddr, State>| {
-            let mut ports = ports.iter();
-            ports.any(|(&port, state)| overlap(port, address) && matches!(state, State::Bound(_)))
+        let has_it = |ports: &PortMap<State>| {
+            let mut ports = ports.at(Some(address.port()));
+            ports.any(|(port, state)| overlap(port, address) && matches!(state, State::Bound(_)))
         };
         if has_it(&self.ports) {
             self.sweep(Instant::now());
@@ -294,29 +296,25 @@ impl Listeners {
     /// Looks at the ports with this number, or else at all.
     fn reconcile(&mut self, port: Option<u16>, now: Instant) {
         let services = self.services(port);
-        let is_chosen = |address: &SocketAddr| port.is_none_or(|port| port == address.port());
-        for address in self
-            .ports
-            .keys()
-            .copied()
-            .filter(is_chosen)
-            .collect::<Vec<_>>()
-        {
-            let is_wanted = services.contains_key(&address);
-            match self.ports.get_mut(&address) {
-                Some(State::Bound(_) | State::Taken(_)) if is_wanted => continue,
-                Some(State::Bound(service)) => *service = None,
-                _ => {}
+        let mut closed = self.ports_at(port);
+        closed.retain(|address| match self.ports.get_mut(*address) {
+            Some(State::Bound(_) | State::Taken(_)) if services.contains_key(address) => false,
+            Some(State::Bound(service)) => {
+                *service = None;
+                true
             }
-            if !self.on_workers(move |worker| worker.stop_serving(address)) {
-                self.vacate(address);
+            _ => true,
+        });
+        for address in self.stop_serving(closed) {
+            self.vacate(address);
+            self.staffing.release(address);
+            if services.contains_key(&address) {
                 // It was the program's a moment ago, which has been recorded.
-                self.ports
-                    .extend(is_wanted.then_some((address, State::Taken(now))));
+                self.ports.insert(address, State::Taken(now));
             }
         }
         for (address, service) in services {
-            let is_first_try = match self.ports.get(&address) {
+            let is_first_try = match self.ports.get(address) {
                 Some(State::Bound(Some(current))) if **current == service => continue,
                 Some(State::Taken(until)) if now < *until => continue,
                 Some(State::Shared) => continue,
@@ -335,6 +333,30 @@ impl Listeners {
         }
     }
 
+    fn ports_at(&self, port: Option<u16>) -> Vec<SocketAddr> {
+        self.ports.at(port).map(|(address, _)| address).collect()
+    }
+
+    /// Takes no more callers at `ports`, and returns those that have no connection. Each worker is
+    /// asked only once, as thousands of closed listeners may still have theirs.
+    fn stop_serving(&self, mut ports: Vec<SocketAddr>) -> Vec<SocketAddr> {
+        let mut by_worker = vec![Vec::new(); self.workers.len()];
+        for &port in &ports {
+            (self.staffing.of(port)).for_each(|index| by_worker[index].push(port));
+        }
+        let mut in_use = HashSet::new();
+        for (worker, mut own) in self.workers.iter().zip(by_worker) {
+            if !own.is_empty() {
+                in_use.extend(worker.ask(move |worker| {
+                    own.retain(|&port| worker.stop_serving(port));
+                    own
+                }));
+            }
+        }
+        ports.retain(|port| !in_use.contains(port));
+        ports
+    }
+
     fn note_taken(&self, address: SocketAddr, service: Option<&Service>) {
         if let Some(service) = service {
             let refused = !service.profile.fallback;
@@ -344,7 +366,7 @@ impl Listeners {
 
     /// Has the next attempt to bind `address` go ahead at once.
     fn retry(&mut self, address: SocketAddr) {
-        if let Some(State::Taken(_) | State::Shared) = self.ports.get(&address) {
+        if let Some(State::Taken(_) | State::Shared) = self.ports.get(address) {
             self.vacate(address);
         }
     }
@@ -356,6 +378,7 @@ impl Listeners {
                 .as_ref()
                 .is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
         };
+        self.staffing.assign(address);
         let mut bound = self.bind(address);
         if is_taken(&bound) {
             self.move_subflows_off(address);
@@ -373,28 +396,30 @@ impl Listeners {
             bound = self.bind(address);
         }
         let opened = bound.and_then(|mut sockets| {
-            self.workers.iter().try_for_each(|worker| {
+            let workers = &self.workers[self.staffing.of(address)];
+            workers.iter().try_for_each(|worker| {
                 let (service, socket) = (Arc::clone(&service), sockets.next());
-                worker.ask(move |worker| worker.serve(address, service, socket))
+                let is_alone = workers.len() == 1;
+                worker.ask(move |worker| worker.serve((address, is_alone), service, socket))
             })
         });
         match opened {
-            Ok(()) => drop(self.ports.insert(address, State::Bound(Some(service)))),
+            Ok(()) => self.ports.insert(address, State::Bound(Some(service))),
             Err(_) => self.step_aside(address, Instant::now()),
         }
         opened
     }
 
-    /// A socket for each worker, or none if they have them already.
+    /// A socket for each of its workers, or none if they have them already.
     fn bind(&self, address: SocketAddr) -> io::Result<std::vec::IntoIter<Socket>> {
         let mut bound = self
             .ports
-            .iter()
+            .at(Some(address.port()))
             .filter(|(_, state)| matches!(state, State::Bound(_)));
-        if bound.clone().any(|(&port, _)| port == address) {
+        if bound.clone().any(|(port, _)| port == address) {
             return Ok(Vec::new().into_iter());
         }
-        if !bound.any(|(&port, _)| overlap(port, address)) {
+        if !bound.any(|(port, _)| overlap(port, address)) {
             // With SO_REUSEPORT, the relay could join a program's group unawares.
             listening_socket(address)?.bind(&address.into())?;
         }
@@ -403,9 +428,7 @@ impl Listeners {
             socket.set_reuse_port(true)?;
             socket.bind(&address.into()).map(|()| socket)
         };
-        let sockets = self
-            .workers
-            .iter()
+        let sockets = (self.staffing.of(address))
             .map(member)
             .collect::<io::Result<Vec<_>>>()?;
         // Without this, workers pass each other datagrams, which is slow but right.
@@ -414,8 +437,8 @@ impl Listeners {
     }
 
     fn vacate(&mut self, address: SocketAddr) {
-        if self.ports.remove(&address).is_some() {
-            self.on_workers(move |worker| {
+        if self.ports.remove(address).is_some() {
+            self.on_workers(address, move |worker| {
                 worker.vacate(address);
                 false
             });
@@ -426,7 +449,7 @@ impl Listeners {
     fn step_aside(&mut self, address: SocketAddr, until: Instant) {
         self.ports.insert(address, State::Shared);
         self.vacate(address);
-        let is_shared = self.on_workers(move |worker| worker.linger(address));
+        let is_shared = self.on_workers(address, move |worker| worker.linger(address));
         self.ports.insert(
             address,
             if is_shared {
@@ -437,13 +460,18 @@ impl Listeners {
         );
     }
 
-    /// Runs `job` on every worker. True if it was on any.
-    fn on_workers(&self, job: impl Fn(&mut Worker) -> bool + Copy + Send + 'static) -> bool {
-        self.workers.iter().filter(|worker| worker.ask(job)).count() > 0
+    /// Runs `job` on the workers of `port`. True if it was on any.
+    fn on_workers(
+        &self,
+        port: SocketAddr,
+        job: impl Fn(&mut Worker) -> bool + Copy + Send + 'static,
+    ) -> bool {
+        let workers = self.workers[self.staffing.of(port)].iter();
+        workers.filter(|worker| worker.ask(job)).count() > 0
     }
 
     pub fn status(&self) -> Vec<ListenerStatus> {
-        let status = |(&address, state): (_, &State)| match state {
+        let status = |(address, state): (_, &State)| match state {
             State::Bound(Some(service)) => Some(ListenerStatus {
                 address,
                 peers: service.profile.peers.to_string(),
@@ -451,7 +479,9 @@ impl Listeners {
             }),
             _ => None,
         };
-        self.ports.iter().filter_map(status).collect()
+        let mut all: Vec<_> = self.ports.at(None).filter_map(status).collect();
+        all.sort_by_key(|status| status.address);
+        all
     }
 }
 

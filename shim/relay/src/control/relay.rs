@@ -29,7 +29,7 @@ use crate::sys::process;
 use crate::worker::{self, Worker, Workers, udp};
 
 /// Each worker has a socket on every listening port. Memory bandwidth runs out first.
-const MAX_WORKERS: usize = 32;
+pub const MAX_WORKERS: usize = 32;
 /// More threads than this are never between two requests of one `connect`.
 const EARLY_OPTIONS: usize = 4096;
 /// Added to a client's key for the token of the port that it has had forwarded.
@@ -38,7 +38,8 @@ pub const FORWARD: usize = usize::MAX / 2;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lifetime {
     OnDemand,
-    Service,
+    /// The operator may have chosen the number of workers.
+    Service(Option<usize>),
 }
 
 /// A TCP port whose clients are carried to one remote address.
@@ -84,7 +85,7 @@ impl Relay {
     ) -> io::Result<Self> {
         let groups = Groups::own();
         let (shared, workers) =
-            start_workers(settings, groups.room()).context("cannot start the workers")?;
+            start_workers(settings, groups.room(), lifetime).context("cannot start the workers")?;
         let saved = state.as_mut().map(state_file::read).transpose();
         let (listens, jails) = saved.context("cannot read the state")?.unwrap_or_default();
         let restored = listens.iter().map(|listen| &listen.profile.peers);
@@ -166,10 +167,9 @@ struct Budget {
 }
 
 impl Budget {
-    fn new(descriptors: usize, cores: usize) -> Self {
+    fn new(descriptors: usize, workers: usize) -> Self {
         /// For control clients, hold addresses and listening ports.
         const SPARE: usize = 256;
-        let workers = cores.min(descriptors / 1024).clamp(1, MAX_WORKERS);
         // Under a low limit, connections come first.
         let reserved = (SPARE + workers * udp::MAX_PORTS).min((descriptors / 12).max(48));
         Self {
@@ -181,13 +181,23 @@ impl Budget {
     }
 }
 
-fn start_workers(settings: &Settings, room: Room) -> io::Result<(Arc<Shared>, Workers)> {
+fn default_workers(descriptors: usize, cores: usize) -> usize {
+    cores.min(descriptors / 1024).clamp(1, MAX_WORKERS)
+}
+
+fn start_workers(
+    settings: &Settings,
+    room: Room,
+    lifetime: Lifetime,
+) -> io::Result<(Arc<Shared>, Workers)> {
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
     let descriptors = process::raise_limit(libc::RLIMIT_NOFILE, 0)?;
-    let budget = Budget::new(
-        descriptors.min(u32::MAX.into()) as usize,
-        cores.min(room.workers()),
-    );
+    let descriptors = descriptors.min(u32::MAX.into()) as usize;
+    let workers = match lifetime {
+        Lifetime::Service(Some(workers)) => workers,
+        _ => default_workers(descriptors, cores.min(room.workers())),
+    };
+    let budget = Budget::new(descriptors, workers);
     let limits = Limits {
         max_connections: settings.max_connections.min(budget.connections as u32),
         max_memory_bytes: settings.max_memory_bytes.min(room.ceiling()),
@@ -235,7 +245,7 @@ mod tests {
     #[test]
     fn most_descriptors_go_to_connections_whatever_the_limit() {
         for (descriptors, cores) in [(1024, 64), (4096, 2), (65_536, 64), (524_288, 8)] {
-            let budget = Budget::new(descriptors, cores);
+            let budget = Budget::new(descriptors, default_workers(descriptors, cores));
             assert!(budget.connections > descriptors / 10 * 9, "{budget:?}");
             assert!(budget.ports_per_worker >= 20, "{budget:?}");
             assert!(budget.connections + budget.workers * budget.ports_per_worker < descriptors);

@@ -33,12 +33,12 @@ pub fn run(
 ) -> io::Result<()> {
     let signals = Signals::take(match lifetime {
         // Taking `SIGHUP` would undo `nohup`.
-        Lifetime::Service => &[libc::SIGTERM, libc::SIGINT],
+        Lifetime::Service(_) => &[libc::SIGTERM, libc::SIGINT],
         // systemd ends a login session's processes with `SIGTERM` and then `SIGHUP`.
         Lifetime::OnDemand => &[libc::SIGTERM, libc::SIGINT, libc::SIGHUP],
     })?;
     let _log = match lifetime {
-        Lifetime::Service => logging::start(true)?,
+        Lifetime::Service(_) => logging::start(true)?,
         // Nobody would hear of the error, and programs are waiting.
         Lifetime::OnDemand => logging::start(false).unwrap_or(None),
     };

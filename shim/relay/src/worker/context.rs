@@ -41,6 +41,8 @@ pub struct Port {
     pub service: Arc<Service>,
     /// False when the port only sees its connections out.
     pub is_open: bool,
+    /// No other worker serves it.
+    pub is_alone: bool,
     pub listeners: SiteListeners,
     pub servers: Servers,
     /// Callers choose their ids, so this keeps the default hasher.

@@ -25,10 +25,11 @@ use crate::sync::lock;
 use crate::sys::datagrams::Datagrams;
 
 impl Worker {
-    /// Starts or goes on listening at `address`. `socket` replaces the port's sockets.
+    /// Starts or goes on listening at `address`, perhaps as its only worker. `socket` replaces the
+    /// port's sockets.
     pub fn serve(
         &mut self,
-        address: SocketAddr,
+        (address, is_alone): (SocketAddr, bool),
         service: Arc<Service>,
         socket: Option<Socket>,
     ) -> io::Result<()> {
@@ -36,12 +37,13 @@ impl Worker {
             if port.service.profile != service.profile {
                 port.listeners = SiteListeners::default();
             }
-            (port.service, port.is_open) = (service, true);
+            (port.service, port.is_open, port.is_alone) = (service, true, is_alone);
         } else {
             let port = Port {
                 sockets: Vec::new(),
                 service,
                 is_open: true,
+                is_alone,
                 listeners: SiteListeners::default(),
                 servers: Servers::default(),
                 tasks: HashMap::new(),
@@ -153,7 +155,10 @@ impl Worker {
         };
         let called = SocketAddr::new(envelope.to, address.port());
         let (service, ends) = (&*port.service, Ends::incoming(called, envelope.from.ip()));
-        let workers = (&*cx.shared, self.workers.len());
+        let workers = (
+            &*cx.shared,
+            if port.is_alone { 1 } else { self.workers.len() },
+        );
         let (listener, profile) = match port.listeners.get(&service.profile, ends, workers, now) {
             Ok(found) => found,
             Err(error) => return lock(&cx.shared.history).record_failure(envelope.from, error),

@@ -149,7 +149,7 @@ impl Worker {
         let Some(address) = port else {
             return self.disown(envelope.socket, envelope, datagram);
         };
-        match owner(id, self.workers.len()) {
+        match self.owner_at(address, id) {
             owner if owner == self.cx.index => self.on_new_caller(address, envelope, datagram, now),
             // Receive offload may join datagrams of two connections that share a port.
             owner => {
@@ -158,6 +158,13 @@ impl Worker {
                     worker.on_datagram(port, envelope, &mut datagram, Instant::now());
                 });
             }
+        }
+    }
+
+    fn owner_at(&self, port: SocketAddr, id: ConnectionId) -> usize {
+        match self.cx.ports.get(&port) {
+            Some(port) if port.is_alone => self.cx.index,
+            _ => owner(id, self.workers.len()),
         }
     }
 
@@ -191,7 +198,7 @@ impl Worker {
                 Some(link) if is_refusal => link.connection.handle_unreachable(Instant::now()),
                 _ => {}
             };
-            match port.map(|_| owner(id, self.workers.len())) {
+            match port.map(|address| self.owner_at(address, id)) {
                 Some(owner) if owner != self.cx.index => self.workers[owner].offer(tell),
                 _ => tell(self),
             }
