@@ -1,7 +1,7 @@
 //! Two namespaces, and what carries a connection between them.
 
 use crate::line::{Conditions, Line};
-use crate::{Options, RELEASE_DIR};
+use crate::{BASELINE_DIR, Options, RELEASE_DIR};
 use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -12,6 +12,7 @@ use uno_netns::{Background, Netns, eventually};
 pub const PORT: u16 = 5201;
 /// Where the exit of the QUIC tunnel leaves its certificate for the entrance.
 pub const CERTIFICATE: &str = "/tmp/tunnel.der";
+const CLIENT: &str = "10.2.0.1";
 const SERVER: &str = "10.2.0.2";
 /// Its fastest mode with the shim's code, and windows and buffers out of the way. It takes no
 /// MTU above 1500.
@@ -24,6 +25,9 @@ pub enum Carrier {
     Kcptun,
     Quic,
     Shim,
+    /// The shim of `--baseline`.
+    #[value(skip)]
+    Baseline,
 }
 
 impl Carrier {
@@ -33,6 +37,16 @@ impl Carrier {
             Self::Kcptun => "kcptun",
             Self::Quic => "QUIC",
             Self::Shim => "shim",
+            Self::Baseline => "baseline",
+        }
+    }
+
+    /// Where a shim's relay and library are.
+    fn directory(self) -> Option<&'static str> {
+        match self {
+            Self::Shim => Some(RELEASE_DIR),
+            Self::Baseline => Some(BASELINE_DIR),
+            Self::Tcp | Self::Kcptun | Self::Quic => None,
         }
     }
 }
@@ -42,6 +56,10 @@ impl Carrier {
 pub enum Link {
     /// A veth pair, on which TCP runs CUBIC, and the shim's line rate is out of the way.
     Direct,
+    /// The same, but single packets cross it as they do a wire, and the far end aggregates them.
+    Wire,
+    /// A wire to a node, which forwards to the server's pod, with or without `rx-udp-gro-forwarding`.
+    Pod { aggregates: bool },
     /// The delay line, on which TCP runs BBR, and the shim has its default settings.
     Long(Conditions),
 }
@@ -55,6 +73,7 @@ pub struct Sites {
     /// The client's, then the server's.
     carriers: Vec<Background>,
     _line: Option<Line>,
+    _node: Option<Netns>,
 }
 
 impl Sites {
@@ -63,12 +82,10 @@ impl Sites {
         let number = COUNT.fetch_add(1, Relaxed);
         let [client, server] =
             ["client", "server"].map(|end| Netns::new(&format!("{end}{number}")));
+        let node = matches!(link, Link::Pod { .. }).then(|| Netns::new(&format!("node{number}")));
         let (line, algorithm, default_rate) = match link {
-            Link::Direct => {
-                client.sh(&format!(
-                    "ip link add eth0 type veth peer name eth0 netns {}",
-                    server.name()
-                ));
+            Link::Direct | Link::Wire | Link::Pod { .. } => {
+                join(link, [&client, &server], node.as_ref());
                 (None, "cubic", "100gbit")
             }
             Link::Long(conditions) => {
@@ -83,14 +100,14 @@ impl Sites {
                 (Some(line), "bbr", "auto")
             }
         };
-        for (site, address) in [(&client, "10.2.0.1"), (&server, SERVER)] {
+        for (site, address) in [(&client, CLIENT), (&server, SERVER)] {
             // The algorithm is named, so that figures do not depend on the host's default.
             site.sh(&format!(
                 "ip address add {address}/24 dev eth0 noprefixroute; ip link set eth0 mtu {mtu} up
                 ip route add 10.2.0.0/24 dev eth0 congctl {algorithm}"
             ));
         }
-        let carriers = start(carrier, mtu, options.socket_buffer, [&client, &server]);
+        let carriers = start(carrier, mtu, options, [&client, &server]);
         Ok(Self {
             carrier,
             line_rate: options.line_rate.as_deref().unwrap_or(default_rate).into(),
@@ -98,6 +115,7 @@ impl Sites {
             server,
             carriers,
             _line: line,
+            _node: node,
         })
     }
 
@@ -105,18 +123,18 @@ impl Sites {
     pub fn host(&self) -> &'static str {
         match self.carrier {
             Carrier::Kcptun | Carrier::Quic => "127.0.0.1",
-            Carrier::Tcp | Carrier::Shim => SERVER,
+            Carrier::Tcp | Carrier::Shim | Carrier::Baseline => SERVER,
         }
     }
 
     fn script(&self, command: &str) -> String {
-        match self.carrier {
-            Carrier::Shim => format!(
-                "exec env LD_PRELOAD={RELEASE_DIR}/libuno_shim.so UNO_PEERS=10.2.0.0/24 \
+        match self.carrier.directory() {
+            Some(directory) => format!(
+                "exec env LD_PRELOAD={directory}/libuno_shim.so UNO_PEERS=10.2.0.0/24 \
                  UNO_LINE_RATE='{}' {command}",
                 self.line_rate
             ),
-            Carrier::Tcp | Carrier::Kcptun | Carrier::Quic => format!("exec {command}"),
+            None => format!("exec {command}"),
         }
     }
 
@@ -135,7 +153,7 @@ impl Sites {
     pub fn run_client(&self, command: &str) -> Result<String> {
         let output = self.client.try_sh(&self.script(command));
         ensure!(output.status == 0, "{command}: {output:?}");
-        if self.carrier == Carrier::Shim {
+        if self.carrier.directory().is_some() {
             let totals = self.status()?.totals;
             let is_carried = totals.connected > 0 && totals.fallbacks == 0;
             ensure!(is_carried, "UnoRC did not carry it all: {totals:?}");
@@ -170,18 +188,48 @@ impl Sites {
     }
 }
 
+/// Joins the two hosts' `eth0` by veth, through the `node` if there is one.
+fn join(link: Link, [client, server]: [&Netns; 2], node: Option<&Netns>) {
+    let far = node.unwrap_or(server);
+    client.sh(&format!(
+        "ip link add eth0 type veth peer name eth0 netns {}",
+        far.name()
+    ));
+    if !matches!(link, Link::Direct) {
+        client.sh("ethtool -K eth0 tso off tx-udp-segmentation off");
+        far.sh("ethtool -K eth0 gro on");
+    }
+    if let (Link::Pod { aggregates }, Some(node)) = (link, node) {
+        node.sh(&format!(
+            "ip link add pod up type veth peer name eth0 netns {}; ip link set eth0 up
+            ip route add {CLIENT} dev eth0; ip route add {SERVER} dev pod
+            sysctl -qw net.ipv4.ip_forward=1 net.ipv4.conf.all.proxy_arp=1
+            sysctl -qw net.ipv4.neigh.eth0.proxy_delay=0 net.ipv4.neigh.pod.proxy_delay=0
+            ethtool -K eth0 rx-udp-gro-forwarding {}",
+            server.name(),
+            if aggregates { "on" } else { "off" }
+        ));
+    }
+}
+
 /// Starts the relays or the two ends of a tunnel, the client's first.
 fn start(
     carrier: Carrier,
     mtu: u16,
-    socket_buffer: i32,
+    options: &Options,
     [client, server]: [&Netns; 2],
 ) -> Vec<Background> {
+    let relay = |directory| {
+        let buffer = options.socket_buffer;
+        format!("UNO_LOG=warn exec {directory}/uno-relay --socket-buffer {buffer} ")
+    };
     let [entrance, exit] = match carrier {
         Carrier::Tcp => return Vec::new(),
         Carrier::Shim => [(); 2].map(|()| {
-            format!("UNO_LOG=warn exec {RELEASE_DIR}/uno-relay --socket-buffer {socket_buffer}")
+            let workers = options.workers.map(|count| format!("--workers {count}"));
+            relay(RELEASE_DIR) + &workers.unwrap_or_default()
         }),
+        Carrier::Baseline => [BASELINE_DIR; 2].map(relay),
         Carrier::Kcptun => [
             format!("exec kcptun-client -l 127.0.0.1:{PORT} -r {SERVER}:4000 {KCPTUN}"),
             format!("exec kcptun-server -l :4000 -t {SERVER}:{PORT} {KCPTUN}"),
@@ -197,7 +245,7 @@ fn start(
         ],
     };
     let processes = vec![client.spawn(&entrance), server.spawn(&exit)];
-    if carrier == Carrier::Shim {
+    if carrier.directory().is_some() {
         eventually("the relays answer", || {
             status(client).is_ok() && status(server).is_ok()
         });

@@ -11,20 +11,25 @@ mod long;
 mod parts;
 #[cfg(feature = "quic")]
 mod quic;
+mod short;
 mod steal;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use carrier::Carrier;
 use clap::{Parser, Subcommand, ValueEnum};
 use std::env;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use xtask::host;
 use xtask::sysroot::Sysroot;
 
 /// Where the release build is in the sysroot.
 const RELEASE_DIR: &str = "/mnt/release";
+/// Where `--baseline` is.
+const BASELINE_DIR: &str = "/mnt/baseline";
 /// The system for `long`. PyTorch is too large to go into the one that the guests use.
-const PACKAGES: &str = "python3-torch iperf3 curl kcptun iproute2 mount procps util-linux";
+const PACKAGES: &str =
+    "python3-torch iperf3 curl kcptun nginx-light ethtool iproute2 mount procps util-linux";
 /// Set for the program that runs in the sysroot.
 const INSIDE: &str = "UNO_BENCH_INSIDE";
 
@@ -50,7 +55,7 @@ impl Cli {
     }
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 struct Options {
     /// What to compare
     #[arg(
@@ -78,6 +83,22 @@ struct Options {
     /// The relays' largest socket buffer in bytes. Linux's default gives a user without root 212992
     #[arg(long, default_value_t = 16 << 20, value_parser = clap::value_parser!(i32).range(1..))]
     socket_buffer: i32,
+    /// The relays' threads [default: one for each core]
+    #[arg(long)]
+    workers: Option<usize>,
+    /// The connections of `listeners`. A relay needs two descriptors for each
+    #[arg(long, default_value_t = 9000, value_parser = clap::value_parser!(u16).range(10..))]
+    listeners: u16,
+    /// Another build's `uno-relay` and `libuno_shim.so`, to measure beside these in `bulk`, `requests` and `nginx`
+    #[arg(long, value_name = "DIR")]
+    baseline: Option<PathBuf>,
+}
+
+impl Options {
+    fn with_baseline(&self, carriers: &[Carrier]) -> Vec<Carrier> {
+        let baseline = self.baseline.as_ref().map(|_| Carrier::Baseline);
+        carriers.iter().copied().chain(baseline).collect()
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -90,6 +111,12 @@ enum Part {
     Connections,
     /// The same with 1,000 idle ones, over a keep-alive period
     Idle,
+    /// The CPU time per byte where the receiver is a pod behind a node
+    Pod,
+    /// The rate and the CPU time of requests with a connection each
+    Nginx,
+    /// The cost of a listener for each connection
+    Listeners,
     /// Reed-Solomon and the ciphers alone
     Codec,
     /// iperf3, PyTorch and curl over a long link, beside BBR
@@ -103,6 +130,17 @@ enum Role {
     Serve { address: SocketAddr },
     #[command(hide = true)]
     Ask { address: SocketAddr, seconds: u16 },
+    #[command(hide = true)]
+    Fetch {
+        address: SocketAddr,
+        clients: usize,
+        seconds: u16,
+    },
+    #[command(hide = true)]
+    Gather {
+        address: SocketAddr,
+        connections: u16,
+    },
     #[command(hide = true)]
     Hold {
         address: SocketAddr,
@@ -126,6 +164,15 @@ fn main() -> Result<()> {
     match cli.role {
         Some(Role::Serve { address }) => load::serve(address),
         Some(Role::Ask { address, seconds }) => load::ask(address, seconds),
+        Some(Role::Fetch {
+            address,
+            clients,
+            seconds,
+        }) => load::fetch(address, clients, seconds),
+        Some(Role::Gather {
+            address,
+            connections,
+        }) => load::gather(address, connections),
         Some(Role::Hold {
             address,
             connections,
@@ -138,7 +185,7 @@ fn main() -> Result<()> {
             mtu,
             exit,
         }) => quic::run(exit, from, to, mtu),
-        None if env::var_os(INSIDE).is_none() => enter_sysroot(cli.includes(Part::Long)),
+        None if env::var_os(INSIDE).is_none() => enter_sysroot(&cli),
         None => (Part::value_variants().iter())
             .filter(|part| cli.includes(**part))
             .try_for_each(|part| {
@@ -147,6 +194,9 @@ fn main() -> Result<()> {
                     Part::Requests => parts::requests(&cli.options),
                     Part::Connections => parts::connections(&cli.options),
                     Part::Idle => parts::idle(&cli.options),
+                    Part::Pod => parts::pod(&cli.options),
+                    Part::Nginx => short::nginx(&cli.options),
+                    Part::Listeners => short::listeners(&cli.options),
                     Part::Codec => codec::measure(),
                     Part::Long => long::measure(&cli.options, &cli.long),
                 })
@@ -154,8 +204,8 @@ fn main() -> Result<()> {
     }
 }
 
-fn enter_sysroot(needs_pytorch: bool) -> Result<()> {
-    let sysroot = if needs_pytorch {
+fn enter_sysroot(cli: &Cli) -> Result<()> {
+    let sysroot = if cli.includes(Part::Long) {
         Sysroot::with_packages("bench", PACKAGES)?
     } else {
         Sysroot::get()?
@@ -167,7 +217,17 @@ fn enter_sysroot(needs_pytorch: bool) -> Result<()> {
         "mount -t tmpfs tmpfs /run; mkdir /run/root; mount --rbind / /run/root
         ulimit -n \"$(ulimit -Hn)\"; {INSIDE}=1 chroot /run/root {RELEASE_DIR}/uno-bench \"$@\""
     );
-    let mut command = sysroot.command(&[("release", &host::target_dir().join("release"))]);
+    let release = host::target_dir().join("release");
+    let baseline = (cli
+        .options
+        .baseline
+        .as_deref()
+        .map(std::fs::canonicalize)
+        .transpose())
+    .context("cannot open the baseline")?;
+    let mut mounts = vec![("release", release.as_path())];
+    mounts.extend(baseline.as_deref().map(|dir| ("baseline", dir)));
+    let mut command = sysroot.command(&mounts);
     command.args(["unshare", "--net", "sh", "-ec", &script, "bench"]);
     host::run(command.args(env::args_os().skip(1)))
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 use uno_netns::{Background, eventually};
 
-const ETHERNET_MTU: u16 = 1500;
+pub const ETHERNET_MTU: u16 = 1500;
 const MANY: usize = 1000;
 /// The default keep-alive period: every connection has one round of pings in it.
 const KEEP_ALIVE: Duration = Duration::from_secs(25);
@@ -84,14 +84,48 @@ pub fn bulk(options: &Options) -> Result<()> {
         ],
     );
     for &mtu in &options.mtus {
-        let all = Runs::take(&options.carriers, options, |carrier| {
-            iperf3(&direct(carrier, mtu, options)?, options.seconds)
-        })?;
+        let all = Runs::take(
+            &options.with_baseline(&options.carriers),
+            options,
+            |carrier| iperf3(&direct(carrier, mtu, options)?, options.seconds),
+        )?;
         for (carrier, runs) in &all {
             let (name, [_, carrier_ns, iperf3_ns]) = (carrier.name(), runs.median());
             let (spread, ratios) = (runs.spread(2), runs.ratios(&all));
             println!("| {mtu} | {name} | {spread} | {ratios} | {carrier_ns:.2} | {iperf3_ns:.2} |");
         }
+    }
+    Ok(())
+}
+
+pub fn pod(options: &Options) -> Result<()> {
+    heading(
+        &format!("One iperf3 stream under the shim, in single packets of {ETHERNET_MTU} bytes."),
+        &[
+            "the receiver is",
+            "Gb/s",
+            "ns/byte, both relays",
+            "× the host's",
+        ],
+    );
+    let mut host_ns = None;
+    for (name, link) in [
+        ("a host", Link::Wire),
+        ("a pod", Link::Pod { aggregates: false }),
+        (
+            "a pod, with `rx-udp-gro-forwarding`",
+            Link::Pod { aggregates: true },
+        ),
+    ] {
+        let all = Runs::take(&[Carrier::Shim], options, |carrier| {
+            iperf3(
+                &Sites::new(carrier, link, ETHERNET_MTU, options)?,
+                options.seconds,
+            )
+        })?;
+        let (spread, [_, ns, _]) = (all[0].1.spread(2), all[0].1.median());
+        let ratio = ns / *host_ns.get_or_insert(ns);
+        println!("| {name} | {spread} | {ns:.2} | {ratio:.2} |");
     }
     Ok(())
 }
@@ -121,7 +155,7 @@ pub fn iperf3(sites: &Sites, seconds: u16) -> Result<[f64; 3]> {
 }
 
 /// Starts this program's server, and returns the command for one of its clients.
-fn own_load(sites: &Sites, role: &str, arguments: &str) -> Result<(Background, String)> {
+pub fn own_load(sites: &Sites, role: &str, arguments: &str) -> Result<(Background, String)> {
     let (program, host) = (env::current_exe()?, sites.host());
     let server = sites.serve(&format!("{} serve 0.0.0.0:{PORT}", program.display()));
     Ok((
@@ -130,7 +164,7 @@ fn own_load(sites: &Sites, role: &str, arguments: &str) -> Result<(Background, S
     ))
 }
 
-fn two_numbers(output: &str) -> Result<[f64; 2]> {
+pub fn two_numbers(output: &str) -> Result<[f64; 2]> {
     let (first, second) = output.trim().split_once(' ').context("no figures")?;
     Ok([first.parse()?, second.parse()?])
 }
@@ -147,11 +181,15 @@ pub fn requests(options: &Options) -> Result<()> {
             "p99 µs",
         ],
     );
-    let all = Runs::take(&options.carriers, options, |carrier| {
-        let sites = &direct(carrier, ETHERNET_MTU, options)?;
-        let (_server, client) = own_load(sites, "ask", &options.seconds.to_string())?;
-        Ok(two_numbers(&sites.run_client(&client)?)?.map(|ns| ns / 1e3))
-    })?;
+    let all = Runs::take(
+        &options.with_baseline(&options.carriers),
+        options,
+        |carrier| {
+            let sites = &direct(carrier, ETHERNET_MTU, options)?;
+            let (_server, client) = own_load(sites, "ask", &options.seconds.to_string())?;
+            Ok(two_numbers(&sites.run_client(&client)?)?.map(|ns| ns / 1e3))
+        },
+    )?;
     for (carrier, runs) in &all {
         let (name, p99) = (carrier.name(), runs.median()[1]);
         println!(

@@ -1,5 +1,6 @@
 //! `cargo xtask figures`: rewrites the tables, plots and single figures that the manual marks as the lab's.
 
+mod bench;
 mod page;
 mod recipe;
 mod table;
@@ -39,7 +40,9 @@ pub fn rewrite(
         let is_marked = work.iter().any(|(_, (recipe, _))| recipe.name == *name);
         ensure!(is_marked, "no marker names {name}");
     }
-    work.retain(|(_, (recipe, _))| only.is_empty() || only.contains(&recipe.name));
+    // The benchmarks need an idle host, so they run only when they are named.
+    let is_chosen = |name: &String| only.contains(name) || (only.is_empty() && name != bench::NAME);
+    work.retain(|(_, (recipe, _))| is_chosen(&recipe.name));
     let mut failures = String::new();
     for (path, (recipe, old)) in work {
         let (place, start) = (

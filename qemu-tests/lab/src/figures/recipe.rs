@@ -1,5 +1,6 @@
 //! What a marker's words ask for, and the text or plot that answers them.
 
+use super::bench::{self, Bench};
 use super::table::Table;
 use crate::anywhere::{self, Survey};
 use crate::experiment::{CaseResults, Experiment, Row};
@@ -19,7 +20,7 @@ const DATA: &str = "$DATA";
 pub struct Recipe {
     /// As the marker has it.
     pub words: String,
-    /// The scenario's name, or `anywhere`.
+    /// The scenario's name, `anywhere` or `bench`.
     pub name: String,
     /// The plot's name, if it asks for one in place of text.
     pub plot: Option<String>,
@@ -44,6 +45,7 @@ enum Form {
 enum Subject {
     Scenario(Experiment),
     Anywhere(Survey),
+    Bench(Bench),
 }
 
 impl Recipe {
@@ -57,6 +59,7 @@ impl Recipe {
                 controllers: vec!["uno".into()],
                 set: Vec::new(),
             }),
+            bench::NAME => Subject::Bench(Bench::default()),
             _ => Subject::Scenario(Experiment::new(Source::find(name)?)),
         };
         let mut recipe = Self {
@@ -80,7 +83,9 @@ impl Recipe {
         let (key, value) = word.split_once('=').context("expected KEY=VALUE")?;
         let list: Vec<_> = value.split(',').map(String::from).collect();
         match (&mut self.subject, key) {
-            (_, "plot") => self.plot = Some(value.into()),
+            (Subject::Bench(bench), "part") => bench.part = value.into(),
+            (Subject::Bench(bench), "rows") => bench.rows = value.into(),
+            (Subject::Anywhere(_) | Subject::Scenario(_), "plot") => self.plot = Some(value.into()),
             (Subject::Anywhere(_), "row") => self.row = Some(value.parse()?),
             (Subject::Anywhere(survey), "seeds") => survey.seeds = anywhere::parse_seeds(value)?,
             (Subject::Anywhere(survey), "algorithms") => survey.controllers = list,
@@ -118,6 +123,10 @@ impl Recipe {
             "a plot's marker needs a line of its own"
         );
         match &self.subject {
+            Subject::Bench(bench) => ensure!(
+                !self.inline && !bench.part.is_empty(),
+                "a benchmark's marker needs a part, and a line of its own"
+            ),
             Subject::Anywhere(survey) => {
                 ensure!(!survey.seeds.is_empty(), "give the seeds");
                 ensure!(
@@ -156,6 +165,7 @@ impl Recipe {
     /// Runs what has no stored record, and gives the Markdown that replaces `old`, or the SVG.
     pub fn make(&self, runner: &Runner, data: &Path, old: &str) -> Result<String> {
         match &self.subject {
+            Subject::Bench(bench) => bench.table(),
             Subject::Scenario(experiment) => {
                 let mut experiment = experiment.clone();
                 for setting in &mut experiment.set {
@@ -256,6 +266,7 @@ mod tests {
             ("incast labels=own", false),
             ("join plot=rates", false),
             ("join cases=none", false),
+            ("bench", false),
             ("anywhere", false),
             ("anywhere seeds=1-9", true),
         ] {
