@@ -68,10 +68,7 @@ pub fn differences(case: &Case, tcp: &[Record], shim: &Record) -> Vec<Difference
         .places()
         .filter(|place| case.step(*place).is_compared());
     let earliest = calls
-        .filter_map(|place| {
-            let runs = runs.reaching(place);
-            runs.success(place).or_else(|| runs.failure(place))
-        })
+        .filter_map(|place| (runs.success(place)).or_else(|| runs.reaching(place).failure(place)))
         .min_by_key(|(time, _)| *time)
         .map(|(_, difference)| difference);
     let programs = || case.programs();
@@ -92,8 +89,7 @@ struct Runs<'a> {
 }
 
 impl Runs<'_> {
-    /// Without the variations that made too few connections to say anything about a later step.
-    /// Else moving an outage before `connect` would excuse whatever it does to open connections.
+    /// Without the variations that made too few connections to say how a later step fails.
     fn reaching(&self, place: Place) -> Self {
         let mut tcp = self.tcp.clone();
         if let Some(connect) = self.connect_before(place) {
@@ -159,10 +155,18 @@ impl Runs<'_> {
         // A missing connection is judged at its `connect`, and not again at each later step.
         let made = |run: &Record| Some(run.successes(self.connect_before(place)?).len());
         let fewer = made(self.shim).filter(|_| made(self.shim) < made(self.tcp[0]));
-        let promised = tcp.iter().map(Vec::len).chain(fewer).min()?;
-        let deadline = |nth: usize| {
-            let runs = self.tcp.iter().zip(&tcp);
-            runs.map(|(run, times)| self.deadline(run, times[nth]))
+        // A variation says nothing about a connection that it has not made. Else moving an outage
+        // before `connect` would excuse whatever it does to open connections.
+        let about = |nth: usize| {
+            let least = made(self.tcp[0]).min(Some(nth + 1));
+            (self.tcp.iter().zip(&tcp)).filter(move |(run, _)| made(run) >= least)
+        };
+        let promised = (0..fewer.unwrap_or(usize::MAX))
+            .take_while(|&nth| about(nth).all(|(_, times)| nth < times.len()))
+            .count();
+        let deadline = |nth| {
+            about(nth)
+                .map(|(run, times)| self.deadline(run, times[nth]))
                 .max()
         };
         let nth =
@@ -301,7 +305,12 @@ impl Runs<'_> {
         let binding = |run: &&Record| read(run, service, role, self.parting(run, service));
         let promised = self.tcp.iter().map(binding).min()?;
         let arrived = read(self.shim, service, role, Duration::MAX);
-        (arrived < promised && self.unread(service, role) > 0).then(|| Difference {
+        // With no shim at the writer, both runs are plain TCP, and differ in a cut stream's last packet.
+        let writer = self.case.hosts[self.case.services[service].host(role.peer())];
+        let cut = self.shim.of(service, role).filter(|call| call.has_failed());
+        let packets = cut.filter(|_| writer.shim == Shim::Absent).count() as u64;
+        let chance = packets * u64::from(self.case.network.mtu);
+        (arrived + chance < promised && self.unread(service, role) > 0).then(|| Difference {
             kind: Kind::LostBytes,
             text: format!(
                 "{role} {service} reads {promised} bytes over TCP and {arrived} under the shim"

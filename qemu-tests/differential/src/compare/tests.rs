@@ -114,7 +114,13 @@ fn bytes_that_were_written_without_an_error_must_arrive() {
     let [mut tcp, shim] = [with(RESET), with(RESET)];
     assert_eq!(kinds(&case(), &[tcp.clone()], &shim), []);
     tcp.calls[1].note.read = 1;
-    assert_eq!(kinds(&case(), &[tcp], &shim), [Kind::LostBytes]);
+    assert_eq!(kinds(&case(), &[tcp.clone()], &shim), [Kind::LostBytes]);
+
+    let mut plain = case();
+    plain.hosts[0].shim = Shim::Absent;
+    assert_eq!(kinds(&plain, &[tcp.clone()], &shim), []);
+    tcp.calls[1].note.read += u64::from(plain.network.mtu);
+    assert_eq!(kinds(&plain, &[tcp], &shim), [Kind::LostBytes]);
 }
 
 #[test]
@@ -200,12 +206,16 @@ fn a_missing_connection_counts_at_its_connect_and_excuses_no_other() {
         record
     };
     let (whole, missing, broken) = ([Done; 2], [TIMED_OUT; 2], [Done, RESET]);
-    let kinds = |tcp: &[Record], shim| kinds(&case(), tcp, &with(shim));
+    let kinds = |tcp: &[Record], shim: &[_]| kinds(&case(), tcp, &with(shim));
     let (one, lucky) = ([whole, missing], [with(&[whole; 2])]);
     assert_eq!(kinds(&lucky, &one), [Kind::Connect]);
     let by_chance = [with(&[whole; 2]), with(&one)];
     assert_eq!(kinds(&by_chance, &one), []);
     assert_eq!(kinds(&by_chance, &[broken, missing]), [Kind::Failed]);
+
+    // A variation with fewer connections still counts for those that it has.
+    let unlucky = [with(&[whole; 2]), with(&[broken])];
+    assert_eq!(kinds(&unlucky, &[broken; 2]), []);
 }
 
 #[test]
