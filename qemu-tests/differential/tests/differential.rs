@@ -10,6 +10,10 @@ const FINDS: &[(&str, &str)] = &[
     ("527", "jumbo frames cross 4 Mb/s in both directions"),
     ("597", "callers wait for a backlog of 0"),
     ("605", "an outage begins as `connect` returns"),
+    (
+        "4586",
+        "a caller with a key meets a closed port and no ICMP",
+    ),
 ];
 
 #[test]

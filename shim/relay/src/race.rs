@@ -90,6 +90,11 @@ impl Race {
             Rules {
                 is_rationing: true, ..
             } => now + head_start,
+            // A filter for ICMP hides a closed port, which only TCP's reset then shows.
+            Rules {
+                may_fall_back: false,
+                ..
+            } => due.min(now + SYN_TIMEOUT),
             _ => due,
         };
         Self {
@@ -120,7 +125,7 @@ impl Race {
             true => (true, self.due.max(now + HEAD_START.max(rtt))),
             false => (
                 true,
-                self.due.max(now + took.min(SYN_TIMEOUT) + LAST_CHANCE),
+                self.due.max(now) + took.min(SYN_TIMEOUT) + LAST_CHANCE,
             ),
         };
         let until = until + self.rules.at_least(MARGIN);
