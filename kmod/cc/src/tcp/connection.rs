@@ -345,8 +345,8 @@ impl Connection {
         self.shorten_timeout(sk, self.may_move::<M>() && sk.0.is_ipv6());
     }
 
-    /// A dead link sends no ACK, so only the timeout moves a flow off it. An IPv4 socket cannot tell
-    /// whether a tunnel carries its hash, and keeps the usual timeout.
+    /// A dead link sends no ACK, so only the timeout moves a flow off it. An IPv4 socket cannot
+    /// tell whether a tunnel carries its hash, and keeps the usual timeout.
     fn shorten_timeout(&mut self, sk: &mut Sock<impl Socket>, on: bool) {
         if on != self.flags.has(SHORT_TIMEOUT) {
             let has_changed = sk.0.shorten_timeout(on);

@@ -104,7 +104,7 @@ pub trait Socket: View {
     fn set_pacing_shift(&mut self, _shift: Option<u8>) {}
     /// Draws another transmit hash, and counts that.
     fn rehash(&mut self) {}
-    /// Lowers the least retransmission timeout from the kernel's default to 50 ms, or raises it back.
+    /// Lowers the least retransmission timeout from the kernel's default to 50 ms, or restores it.
     /// Returns `false`, and changes nothing, if the socket has any other.
     fn shorten_timeout(&mut self, _on: bool) -> bool {
         false
