@@ -43,6 +43,13 @@ pub enum Outlet {
 }
 
 impl Outlet {
+    fn sockets(&self) -> usize {
+        match self {
+            Self::Subflows(ports) => ports.len(),
+            Self::Port(_) => 1,
+        }
+    }
+
     fn socket(&self, cx: &Context, subflow: usize) -> Option<usize> {
         match self {
             Self::Subflows(ports) => ports.get(subflow).copied(),
@@ -361,11 +368,10 @@ impl Link {
                 return false;
             }
             let queued = |subflow| {
-                let key = self.outlet.socket(cx, subflow);
-                key.map_or(0, |key| cx.sockets.all[key].queued_for_one_peer())
+                cx.sockets.all[self.outlet.socket(cx, subflow)?].queued_for(self.remote.ip())
             };
-            if let Some(until) = (self.host_queue).delay(now, self.connection.pacing_rate(), queued)
-            {
+            let (rate, sockets) = (self.connection.pacing_rate(), self.outlet.sockets());
+            if let Some(until) = self.host_queue.delay(now, rate, (sockets, queued)) {
                 self.connection.hold_shards(until);
             }
             let Some(transmit) = self

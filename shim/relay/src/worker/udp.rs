@@ -107,14 +107,11 @@ impl Udp {
     }
 
     /// The bytes that it has in the host's transmit queue. A socket that serves several peers gives
-    /// 0, because a slow route to one of them must not hold up the others.
-    pub fn queued_for_one_peer(&self) -> usize {
-        match self.latest_peer {
-            Some((_, BATCHES_TO_ONE_PEER..)) => {
-                sys::socket::untransmitted_bytes(&self.socket).unwrap_or(0)
-            }
-            _ => 0,
-        }
+    /// no answer, because a slow route to one of them must not hold up the others.
+    pub fn queued_for(&self, peer: IpAddr) -> Option<usize> {
+        let (latest, batches) = self.latest_peer?;
+        (latest == peer && batches >= BATCHES_TO_ONE_PEER)
+            .then(|| sys::socket::untransmitted_bytes(&self.socket).ok())?
     }
 
     pub fn receive(&self, to: &mut [IoSliceMut<'_>], meta: &mut [RecvMeta]) -> io::Result<usize> {
