@@ -134,7 +134,11 @@ impl Recovery {
         let due = (newest.sent + Micros::from(since_newest))
             .saturating_sub(slower_by + self.reordering_window);
         // Datagrams much newer than any that arrived are not declared lost: all paths may have stalled.
-        let horizon = newest.sent + rtt.block_timer() / 2;
+        // Nor are any newer ones, while the link may be so slow that they are still in its queue.
+        let horizon = match rtt.knows_packet_time() {
+            true => newest.sent + rtt.block_timer() / 2,
+            false => newest.sent,
+        };
         // After a move, the new path may overtake what is still on the old one.
         let has_moved = (subflow.moved_at).is_some_and(|at| now < at + 2 * rtt.smoothed());
         let overtaken_for = rtt.block_timer() / if has_moved { 1 } else { 4 };
@@ -205,6 +209,10 @@ impl Recovery {
     pub fn backed_off_timeout(&self, rtt: &Rtt) -> Micros {
         let timeout = rtt.timeout();
         (timeout << self.timeouts_in_a_row.min(12)).min(LONGEST_TIMEOUT_US.max(timeout))
+    }
+
+    pub fn has_timed_out(&self) -> bool {
+        self.timeouts_in_a_row > 0
     }
 
     /// Returns how many timeouts there have been in a row.

@@ -96,6 +96,11 @@ impl Rtt {
         self.largest_packet = size;
     }
 
+    /// Whether a large datagram has been timed.
+    pub fn knows_packet_time(&self) -> bool {
+        self.byte_time_ns.is_some()
+    }
+
     /// The least that the timers allow for: the hosts' jitter, or a slow link's time for full packets.
     fn granularity(&self) -> Micros {
         let packet_time = self.byte_time_ns.unwrap_or(0) * u64::from(self.largest_packet) / 1000;
