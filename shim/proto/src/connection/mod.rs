@@ -38,6 +38,11 @@ pub const MAX_TRANSMIT_LEN: usize = 65_000;
 /// one has all its bytes and asks again, but one that misses a reset may wait for ever.
 const CLOSE_COPIES: u8 = 2;
 const RESET_COPIES: u8 = 3;
+/// A closed connection answers for this many timeouts, in which a peer that missed every copy times
+/// out three times.
+const LINGER_TIMEOUTS: u64 = 8;
+/// One that is reset during an outage answers for this long, which is TCP's longest timeout.
+const OUTAGE_LINGER_US: Micros = 120_000_000;
 /// The least time in which a live peer is expected to answer, however busy its host.
 const GRACE_US: Micros = 1_000_000;
 /// A caller's proof that takes longer than this has met an outage, and says little of the path.
@@ -435,11 +440,11 @@ impl Connection {
     }
 
     fn close(&mut self, reason: Option<Reason>) {
-        // Long enough for a peer that missed every copy to time out three times.
-        let linger = self
-            .session
-            .as_ref()
-            .map_or(0, |session| 8 * session.probe_timeout());
+        let linger = match &self.session {
+            Some(session) if reason.is_some() && session.has_timed_out() => OUTAGE_LINGER_US,
+            Some(session) => LINGER_TIMEOUTS * session.probe_timeout(),
+            None => 0,
+        };
         self.end(
             reason.map(Error::LocalReset),
             Phase::Closing {

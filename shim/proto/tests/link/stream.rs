@@ -69,6 +69,24 @@ fn a_reset_carries_its_reason_and_spares_what_had_arrived() {
 }
 
 #[test]
+fn a_reset_during_an_outage_reaches_the_peer_after_it() {
+    let mut pair = setup().connect(0);
+    pair.transfer(CALLER, 5000);
+    pair.change(|conditions| conditions.loss = 1.0);
+    pair.ends[CALLER].goal += 5000;
+    pair.run_for(SECOND);
+    let now = pair.instant();
+    pair.connection(CALLER).reset(now, Reason::Aborted);
+    pair.run_for(20 * SECOND);
+    pair.change(|conditions| conditions.loss = 0.0);
+    assert!(pair.run_until(15 * SECOND, both_ended));
+    let error = Error::Reset(Reason::Aborted);
+    assert_eq!(pair.connection(LISTENER).error(), Some(error));
+    pair.run_for(100 * SECOND);
+    assert!(pair.connection(CALLER).is_drained());
+}
+
+#[test]
 fn a_silent_port_times_out_and_a_closed_one_fails_at_once() {
     let mut pair = Setup::new(Conditions {
         loss: 1.0,

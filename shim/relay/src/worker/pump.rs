@@ -8,7 +8,8 @@ use super::stream::{Grace, Input, Stream};
 use super::turn::{Next, TURN_BYTES};
 use crate::shared::Slot;
 
-/// An aborting program's last bytes get this many round trips to arrive.
+/// An aborting program's last bytes are given up after this many round trips without progress.
+/// Its writes returned sooner than over TCP, which would have delivered more of them by then.
 const ABORT_RTTS: u32 = 4;
 
 pub struct Pump {
@@ -127,7 +128,7 @@ impl Pump {
             grace.extend(now, stats.bytes_sent, Grace::LONG)
         } else {
             let rtt = Duration::from_micros(stats.rtt_us.into());
-            grace.extend(now, 0, Grace::SHORT + ABORT_RTTS * rtt)
+            grace.extend(now, stats.bytes_sent, Grace::SHORT + ABORT_RTTS * rtt)
         };
         if check_at.is_none() {
             // For this reason the peer's relay leaves its program alone until that writes.

@@ -185,6 +185,11 @@ impl Session {
         self.rtt().timeout()
     }
 
+    /// Whether nothing has been acknowledged since a probe timeout.
+    pub fn has_timed_out(&self) -> bool {
+        self.recovery.has_timed_out()
+    }
+
     /// The incoming stream, with all that parity can repair.
     pub fn receiver(&mut self) -> &mut Receiver {
         self.receiver.repair();
