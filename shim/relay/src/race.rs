@@ -17,6 +17,8 @@ const LAST_CHANCE: Duration = Duration::from_secs(1);
 const TIMEOUT_PART: u32 = 16;
 /// A probe that takes this long has had to repeat its SYN.
 const SYN_TIMEOUT: Duration = Duration::from_secs(1);
+/// TCP repeats a SYN for this long by default.
+const ALL_SYNS: Duration = Duration::from_secs(131);
 /// A listener that has deferred a caller answers again within this time, despite some loss.
 const DEFERRAL: Duration = Duration::from_secs(4);
 
@@ -83,19 +85,11 @@ impl Race {
             } else {
                 rules.connect_timeout
             };
-        let probe_at = match rules {
-            Rules {
-                was_closed: true, ..
-            } => now,
-            Rules {
-                is_rationing: true, ..
-            } => now + head_start,
-            // A filter for ICMP hides a closed port, which only TCP's reset then shows.
-            Rules {
-                may_fall_back: false,
-                ..
-            } => due.min(now + SYN_TIMEOUT),
-            _ => due,
+        let probe_at = match rules.was_closed {
+            true => now,
+            // A filter or a limit for ICMP hides a closed port, which only TCP's reset then shows.
+            false if rules.is_rationing || !rules.may_fall_back => now + head_start,
+            false => due,
         };
         Self {
             rules,
@@ -130,6 +124,14 @@ impl Race {
         };
         let until = until + self.rules.at_least(MARGIN);
         self.stage = Stage::Open { owes_ping, until };
+    }
+
+    /// The probe could not leave for lack of a route. TCP would try again with its next SYN, and
+    /// so does the race. False once TCP would have given up on a call that `started` then.
+    pub fn on_no_route(&mut self, started: Instant, now: Instant) -> bool {
+        let probe_at = now + SYN_TIMEOUT;
+        self.stage = Stage::Calling { probe_at };
+        now < started + ALL_SYNS
     }
 
     /// The listener has answered another caller at this time, so it may just be behind.
@@ -175,17 +177,20 @@ impl Race {
 mod tests {
     use super::*;
 
-    /// The millisecond in which the call gives up, if TCP answers a probe after `rtt_ms`.
-    fn end_ms(may_fall_back: bool, stated_ms: Option<u64>, rtt_ms: u64) -> Option<u64> {
+    fn rules(may_fall_back: bool, stated_ms: Option<u64>) -> Rules {
         let automatic = uno_config::Settings::default().connect_timeout;
-        let rules = Rules {
+        Rules {
             may_fall_back,
             connect_timeout: stated_ms.map_or(automatic, Duration::from_millis),
             is_rationing: false,
             was_closed: false,
-        };
+        }
+    }
+
+    /// The millisecond in which the call gives up, if TCP answers a probe after `rtt_ms`.
+    fn end_ms(may_fall_back: bool, stated_ms: Option<u64>, rtt_ms: u64) -> Option<u64> {
         let (start, mut answer_at) = (Instant::now(), None);
-        let mut race = Race::new(rules, start);
+        let mut race = Race::new(rules(may_fall_back, stated_ms), start);
         (0..100_000).find(|&ms| {
             let now = start + Duration::from_millis(ms);
             if answer_at == Some(ms) {
@@ -205,6 +210,18 @@ mod tests {
             let end = end_ms(true, None, rtt_ms).unwrap();
             assert!(end > rtt_ms + 200 && end <= rtt_ms + 250, "{end}");
         }
+    }
+
+    #[test]
+    fn a_probe_without_a_route_is_repeated_for_as_long_as_a_syn() {
+        let start = Instant::now();
+        let mut race = Race::new(rules(false, None), start);
+        assert_eq!(race.step(start + HEAD_START), Step::Probe);
+        assert!(race.on_no_route(start, start + HEAD_START));
+        let again = start + HEAD_START + SYN_TIMEOUT;
+        assert_eq!(race.step(start + HEAD_START), Step::Wait(Some(again)));
+        assert_eq!(race.step(again), Step::Probe);
+        assert!(!race.on_no_route(start, start + ALL_SYNS));
     }
 
     #[test]

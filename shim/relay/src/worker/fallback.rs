@@ -75,9 +75,19 @@ pub fn watch(
             Step::Wait(until) => {
                 return Progress::Until(until.map_or(call.check_at, |at| at.min(call.check_at)));
             }
-            Step::Probe if start_probe(call, cx, task).is_ok() => connection.ping(now),
+            Step::Probe => {
+                match start_probe(call, cx, task).map_err(|error| error.raw_os_error()) {
+                    Ok(()) => connection.ping(now),
+                    Err(Some(errno @ (libc::ENETUNREACH | libc::EHOSTUNREACH))) => {
+                        if !call.race.on_no_route(call.started, now) {
+                            return Progress::Failed(errno);
+                        }
+                    }
+                    Err(_) => return on_silence(call, cx, now),
+                }
+            }
             Step::Ping => connection.ping(now),
-            Step::Probe | Step::GiveUp => return on_silence(call, cx, now),
+            Step::GiveUp => return on_silence(call, cx, now),
         }
     }
 }
