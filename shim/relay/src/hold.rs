@@ -14,7 +14,7 @@ use socket2::Socket;
 use uno_control::HOLD_MIN_TTL;
 
 use crate::error::Context;
-use crate::host::{bind_any_port, local_address, start_connect, tcp_socket};
+use crate::host::{bind_any_port, local_address, local_socket, start_connect, tcp_socket};
 use crate::recent::Recent;
 use crate::syn_probe::SynProbe;
 use crate::sync::await_loopback;
@@ -167,7 +167,7 @@ impl Held {
     }
 
     fn counterpart(&self) -> io::Result<Socket> {
-        let socket = tcp_socket(self.hold)?;
+        let socket = local_socket(self.hold)?;
         socket.set_reuse_port(true)?;
         socket.bind(&self.hold.into())?;
         Ok(socket)

@@ -180,6 +180,18 @@ pub fn tcp_socket(address: SocketAddr) -> io::Result<Socket> {
     )
 }
 
+/// The same, for a connection with a program on this host. Its segments have Ethernet's size.
+///
+/// Loopback's are half of the largest window. A reader that has stalled may reopen less than that,
+/// and the sender then waits for its persist timer, for up to two minutes. Nagle's algorithm would
+/// also hold back that much of what a program writes before it aborts.
+pub fn local_socket(address: SocketAddr) -> io::Result<Socket> {
+    const SEGMENT_BYTES: u32 = 1460;
+    let socket = tcp_socket(address)?;
+    socket.set_tcp_mss(SEGMENT_BYTES)?;
+    Ok(socket)
+}
+
 /// Starts a non-blocking `connect`.
 pub fn start_connect(socket: &Socket, to: SocketAddr) -> io::Result<()> {
     match socket.connect(&to.into()) {

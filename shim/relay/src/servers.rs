@@ -9,7 +9,7 @@ use socket2::Socket;
 use uno_control::RELAYED_TTL;
 
 use crate::error::Context;
-use crate::host::{local_address, start_connect, tcp_socket, unspecified};
+use crate::host::{local_address, local_socket, start_connect, unspecified};
 use crate::local_ports::MAX_ATTEMPTS;
 use crate::shared::{LocalLeg, Shared};
 use crate::syn_probe::SynProbe;
@@ -175,7 +175,7 @@ fn connect_from(
 ) -> io::Result<Socket> {
     let (now, open) = (Instant::now(), shared.connections() as usize);
     let mut attempt = |port| {
-        let socket = tcp_socket(to)?;
+        let socket = local_socket(to)?;
         socket.set_reuse_address(true)?;
         socket.bind(&SocketAddr::new(source, port).into())?;
         let from = local_address(&socket)?;

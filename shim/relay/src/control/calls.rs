@@ -12,7 +12,7 @@ use uno_control::{FallbackReason, Outcome, Pending, Profile, Reply, SocketOption
 use super::relay::{FORWARD, Forward, Relay};
 use crate::error::Context;
 use crate::hold::Held;
-use crate::host::{Dial, Path, local_address, tcp_socket};
+use crate::host::{Dial, Path, local_address, local_socket};
 use crate::sync::lock;
 use crate::worker::{Call, Caller, Worker};
 use crate::{profile, sys};
@@ -178,7 +178,7 @@ impl Relay {
         remote: SocketAddr,
         profile: Profile,
     ) -> io::Result<SocketAddr> {
-        let listener = tcp_socket(local)?;
+        let listener = local_socket(local)?;
         listener.set_reuse_address(true)?;
         listener.bind(&local.into())?;
         listener.listen(uno_control::start::CONTROL_BACKLOG)?;
