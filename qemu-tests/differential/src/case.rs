@@ -176,10 +176,14 @@ pub struct Handicap {
     pub strikes: Vec<(usize, Duration)>,
     /// Each `connect` waits this long before it sends its SYN.
     pub connect_delay_ms: u64,
+    /// An outage also takes the packets that wait in the path's queue. The relay would not have
+    /// sent them yet, since its connections take turns in one window.
+    pub loses_queue: bool,
     /// A refused `connect` returns this much later.
     pub refusal_delay_ms: u64,
     /// Sockets take as many unsent bytes as a program's socket and its relay do together. Like
-    /// the relay, they hold no small write back for an ACK, and start with over ten packets.
+    /// the relay, they hold no small write back for an ACK, and start with over ten packets where
+    /// it would not fall back.
     pub sends_eagerly: bool,
 }
 

@@ -10,6 +10,8 @@ use std::time::Duration;
 
 /// What it may cost, beyond one RTT, to learn that no relay answers on a port.
 const FALLBACK_MS: u64 = 250;
+/// A call may lose a race by this much, since it passes through two relays.
+const RELAY_MS: u64 = 1;
 /// One lost SYN or hello, or one tick of a timer that counts seconds.
 const SLACK: Duration = Duration::from_secs(1);
 /// TCP's longest retransmission timeout.
@@ -30,7 +32,31 @@ const VARIATIONS: [([u64; 5], bool, bool); 7] = [
 /// The cases that TCP runs if the shim falls short of its first run.
 pub fn variations(case: &Case, tcp: &Record, shim: &Record) -> Vec<Case> {
     let shifted = shifted(case, tcp, shim).filter(|_| !case.faults.is_empty());
-    shifted.chain(scaled(case)).collect()
+    let particular = [slowed(case, shim), cut_both_ways(case)];
+    (shifted.chain(scaled(case)))
+        .chain(particular.into_iter().flatten())
+        .collect()
+}
+
+/// The first variation, with the faults at the shim's times. A fault that is timed from a step
+/// moves with a slower TCP, and so does not show what it does to a call that is merely later.
+fn slowed(case: &Case, shim: &Record) -> Option<Case> {
+    let mut slowed = scaled(case).next().filter(|_| !shim.faults.is_empty())?;
+    slowed.handicap.strikes.clone_from(&shim.faults);
+    slowed.handicap.loses_queue = case.can_be_carried();
+    Some(slowed)
+}
+
+/// Of "What cannot be equal to TCP": a one-way outage stops connections that share a window.
+fn cut_both_ways(case: &Case) -> Option<Case> {
+    let mut cut = case.clone();
+    for fault in &mut cut.faults {
+        if let Harm::Outage { from } = &mut fault.harm {
+            *from = None;
+        }
+    }
+    let connections: u32 = (case.services.iter().map(|it| it.connections)).sum();
+    (case.can_be_carried() && connections > 1 && cut != *case).then_some(cut)
 }
 
 /// The faults strike when they did under the shim, or a little before or after TCP's first run had
@@ -60,14 +86,18 @@ fn shifted(case: &Case, tcp: &Record, shim: &Record) -> impl Iterator<Item = Cas
     })
 }
 
-/// Delays each `connect` that no relay answers.
+/// Delays each `connect` that no relay answers, and the others by a relay's own work.
 fn slow_connect(case: &Case) -> Handicap {
-    let (mut handicap, delay_ms) = (Handicap::default(), FALLBACK_MS + case.network.rtt_ms);
-    match case.can_be_carried() {
-        true => handicap.refusal_delay_ms = delay_ms,
-        false => handicap.connect_delay_ms = delay_ms,
+    let fallback_ms = FALLBACK_MS + case.network.rtt_ms;
+    let (connect_delay_ms, refusal_delay_ms) = match case.can_be_carried() {
+        true => (RELAY_MS, fallback_ms),
+        false => (fallback_ms, 0),
+    };
+    Handicap {
+        connect_delay_ms,
+        refusal_delay_ms,
+        ..Handicap::default()
     }
-    handicap
 }
 
 fn scaled(case: &Case) -> impl Iterator<Item = Case> {

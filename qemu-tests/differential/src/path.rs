@@ -46,6 +46,7 @@ pub struct Path {
     network: Network,
     server_hosts: Vec<usize>,
     can_be_carried: bool,
+    loses_queue: bool,
     random: fastrand::Rng,
     /// The outages and the loss, each with its end.
     harms: Vec<(Harm, Duration)>,
@@ -67,6 +68,7 @@ impl Path {
                 .map(|service| service.server_host)
                 .collect(),
             can_be_carried: case.can_be_carried(),
+            loses_queue: case.handicap.loses_queue,
             random: fastrand::Rng::with_seed(case.network.seed),
             harms: Vec::new(),
             flows: Vec::new(),
@@ -78,7 +80,12 @@ impl Path {
         }
     }
 
-    pub fn suffer(&mut self, harm: Harm, until: Duration) {
+    pub fn suffer(&mut self, harm: Harm, now: Duration, until: Duration) {
+        if let (Harm::Outage { from }, true) = (harm, self.loses_queue) {
+            let on_the_wire = now + Duration::from_millis(self.network.rtt_ms) / 2;
+            (self.flying)
+                .retain(|&(arrives, _), (to, _)| arrives <= on_the_wire || from == Some(*to));
+        }
         match harm {
             Harm::Reroute { rtt_ms } => self.network.rtt_ms = rtt_ms,
             _ => self.harms.push((harm, until)),
@@ -252,10 +259,31 @@ mod tests {
     #[test]
     fn an_outage_has_a_direction_and_an_end() {
         let mut path = path(None);
-        path.suffer(Harm::Outage { from: Some(0) }, Duration::from_secs(5));
+        path.suffer(
+            Harm::Outage { from: Some(0) },
+            Duration::ZERO,
+            Duration::from_secs(5),
+        );
         assert!(cross(&mut path, 1, CLIENT, SERVER).is_none());
         assert!(cross(&mut path, 1, SERVER, CLIENT).is_some());
         assert!(cross(&mut path, 5, CLIENT, SERVER).is_some());
+    }
+
+    #[test]
+    fn an_outage_takes_the_queue_only_under_the_handicap() {
+        for (loses_queue, arrivals) in [(false, 20), (true, 10)] {
+            let mut path = Path {
+                loses_queue,
+                ..path(None)
+            };
+            (0..20).for_each(|_| path.send(Duration::ZERO, 0, datagram(CLIENT, SERVER)));
+            let ten_packets = Duration::from_micros(2400);
+            path.suffer(Harm::Outage { from: Some(0) }, ten_packets, Duration::MAX);
+            assert_eq!(
+                std::iter::from_fn(|| path.receive(Duration::MAX)).count(),
+                arrivals
+            );
+        }
     }
 
     #[test]

@@ -14,6 +14,12 @@ const FINDS: &[(&str, &str)] = &[
         "4586",
         "a caller with a key meets a closed port and no ICMP",
     ),
+    ("4555", "a server writes at once into 3 Mb/s"),
+    ("4664", "a program aborts as an outage begins"),
+    ("4964", "the route goes while a call is silent"),
+    ("5337", "a reader reopens less than a segment of loopback"),
+    ("5416", "a program aborts after small writes"),
+    ("5831", "a program aborts after large writes to a slow link"),
 ];
 
 #[test]

@@ -101,10 +101,14 @@ impl Runs<'_> {
 
     /// The `connect` that a step depends on, unless it is that step.
     fn connect_before(&self, place: Place) -> Option<Place> {
-        let is_connect = |it: &Place| {
-            (it.service, it.role, self.case.step(*it)) == (place.service, Role::Client, Step::Open)
-        };
-        (self.case.places().find(is_connect)).filter(|it| *it != place)
+        (self.opening(place.service, Role::Client)).filter(|it| *it != place)
+    }
+
+    /// A client's `connect`, or a server's `accept`.
+    fn opening(&self, service: usize, role: Role) -> Option<Place> {
+        let is_it =
+            |it: &Place| (it.service, it.role, self.case.step(*it)) == (service, role, Step::Open);
+        self.case.places().find(is_it)
     }
 
     fn deadline(&self, run: &Record, time: Duration) -> Duration {
@@ -143,11 +147,22 @@ impl Runs<'_> {
         times.filter(|time| time > lost).min()
     }
 
+    /// The most calls of a `connect` at `place` that its server has taken or queued in `run`. TCP
+    /// answers any SYN that comes while the queue has room, and those beyond this never get in.
+    fn admitted(&self, run: &Record, place: Place) -> Option<usize> {
+        let service = &self.case.services[place.service];
+        let [connect, accept] = Role::BOTH.map(|role| self.opening(place.service, role));
+        let accept = accept?;
+        (connect == Some(place) && !service.has_listener_each)
+            .then(|| run.successes(accept).len() + service.backlog.unsigned_abs() as usize + 1)
+    }
+
     /// Whatever succeeded must succeed, in time. It also gives the time in TCP's first run.
     fn success(&self, place: Place) -> Option<(Duration, Difference)> {
         let binding = |run: &&Record| {
             let (mut times, parting) = (run.successes(place), self.parting(run, place.service));
             times.retain(|time| *time < parting);
+            times.truncate(self.admitted(run, place).unwrap_or(usize::MAX));
             times
         };
         let tcp: Vec<_> = self.tcp.iter().map(binding).collect();
@@ -305,10 +320,9 @@ impl Runs<'_> {
         let binding = |run: &&Record| read(run, service, role, self.parting(run, service));
         let promised = self.tcp.iter().map(binding).min()?;
         let arrived = read(self.shim, service, role, Duration::MAX);
-        // With no shim at the writer, both runs are plain TCP, and differ in a cut stream's last packet.
-        let writer = self.case.hosts[self.case.services[service].host(role.peer())];
+        // After a fallback both runs are plain TCP, and differ in a cut stream's last packet.
         let cut = self.shim.of(service, role).filter(|call| call.has_failed());
-        let packets = cut.filter(|_| writer.shim == Shim::Absent).count() as u64;
+        let packets = cut.filter(|_| !self.case.can_be_carried()).count() as u64;
         let chance = packets * u64::from(self.case.network.mtu);
         (arrived + chance < promised && self.unread(service, role) > 0).then(|| Difference {
             kind: Kind::LostBytes,

@@ -105,6 +105,17 @@ fn a_variation_that_never_connects_excuses_no_later_failure() {
 }
 
 #[test]
+fn only_the_connections_that_a_server_takes_or_queues_are_promised() {
+    let with = |connects| {
+        let mut calls = vec![(Client, 0, Done, 1); connects];
+        calls.push((Server, 0, Done, 1));
+        run(&calls)
+    };
+    assert_eq!(kinds(&case(), &[with(9)], &with(3)), []);
+    assert_eq!(kinds(&case(), &[with(9)], &with(2)), [Kind::Connect]);
+}
+
+#[test]
 fn bytes_that_were_written_without_an_error_must_arrive() {
     let with = |read| run(&[(Client, 1, Done, 1), (Server, 1, read, 1)]);
     assert_eq!(

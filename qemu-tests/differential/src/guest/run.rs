@@ -173,7 +173,7 @@ impl<'a> Run<'a> {
                     }
                     Harm::Renumber { keeps_old } => self.sites[0].renumber(keeps_old)?,
                     Harm::Kill(role) => self.sites[host(service, role)].kill(service, role),
-                    harm => self.path.suffer(harm, until),
+                    harm => self.path.suffer(harm, now, until),
                 }
             }
         }

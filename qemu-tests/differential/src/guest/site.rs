@@ -108,7 +108,7 @@ impl<'a> Site<'a> {
     fn route(&self) -> String {
         let peers = prefix(self.case.network.is_ipv6, 1 - self.number);
         let table = if self.routes_only_tcp() { "7" } else { "main" };
-        let window = match self.case.handicap.sends_eagerly {
+        let window = match self.case.handicap.sends_eagerly && self.case.can_be_carried() {
             true => "initcwnd 32",
             false => "",
         };
