@@ -160,8 +160,14 @@ impl Pages {
         (page_of(offset) - self.first) as usize
     }
 
-    /// Backs a range that is not empty with memory. Below `guaranteed`, the budget is no obstacle.
-    pub fn reserve(&mut self, range: Range<u64>, guaranteed: u64) -> bool {
+    /// Half of the whole budget.
+    pub fn half_budget(&self) -> u64 {
+        self.charge.budget.limit_bytes() as u64 / 2
+    }
+
+    /// Backs a range that is not empty with memory, and leaves `spare` bytes of the budget. Below
+    /// `guaranteed`, the budget is no obstacle.
+    pub fn reserve(&mut self, range: Range<u64>, guaranteed: u64, spare: u64) -> bool {
         let (first, last) = (self.index(range.start), self.index(range.end - 1));
         if self.table.len() <= last {
             self.table.resize(last + 1, None);
@@ -171,7 +177,7 @@ impl Pages {
                 continue;
             }
             let start = (self.first + index as u64) * PAGE_LEN as u64;
-            if start >= guaranteed && self.available() == 0 {
+            if start >= guaranteed && self.available() <= spare {
                 return false;
             }
             self.charge.grow(PAGE_LEN);

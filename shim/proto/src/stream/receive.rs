@@ -96,6 +96,15 @@ impl Receiver {
         self.pages.held_bytes() + self.repairer.held_bytes()
     }
 
+    /// The memory that it must leave to others. Readers that have fallen behind share only half of
+    /// the budget, so that they cannot shrink the windows of those that keep up.
+    fn spare(&self) -> u64 {
+        match self.readable() as u64 >= self.pages.floor() {
+            true => self.pages.half_budget(),
+            false => 0,
+        }
+    }
+
     fn make_room(&mut self, range: Range<u64>) -> Result<(), Rejection> {
         if range.end > (self.read + self.window).min(self.final_len.unwrap_or(u64::MAX)) {
             return Err(Rejection::Invalid);
@@ -106,7 +115,7 @@ impl Receiver {
         }
         self.highest = self.highest.max(range.end);
         self.pages
-            .reserve(range, self.read + self.pages.floor())
+            .reserve(range, self.read + self.pages.floor(), self.spare())
             .then_some(())
             .ok_or(Rejection::NoRoom)
     }
@@ -195,7 +204,7 @@ impl Receiver {
 
     /// How far the peer may send. It falls back when memory runs short.
     fn limit(&self) -> u64 {
-        let affordable = match self.pages.available() {
+        let affordable = match self.pages.available().saturating_sub(self.spare()) {
             0 => self.received(),
             available => self.highest.saturating_add(available),
         };

@@ -138,7 +138,7 @@ impl Sender {
         fill: impl FnOnce(&mut [IoSliceMut<'_>]) -> io::Result<usize>,
     ) -> io::Result<usize> {
         let range = self.written..self.written + len as u64;
-        self.pages.reserve(range.clone(), range.end);
+        self.pages.reserve(range.clone(), range.end, 0);
         let mut pages = self.pages.slices_mut(range);
         let mut count = 0;
         let mut slices: [IoSliceMut; MAX_SLICES] = std::array::from_fn(|_| {

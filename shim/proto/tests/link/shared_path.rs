@@ -238,6 +238,19 @@ fn a_connection_that_is_stalled_cut_off_or_reset_holds_up_no_other() {
 }
 
 #[test]
+fn stalled_readers_leave_memory_for_one_that_reads() {
+    let mut setup = setup(Conditions::clean(RTT, 400));
+    setup.configs[LISTENER].memory = MemoryBudget::new(8 << 20);
+    let mut relays = with_bulk(&setup, 6);
+    (0..6).for_each(|flow| relays.end(flow, LISTENER).is_stalled = true);
+    relays.run_for(SECOND);
+    let reader = relays.dial(u64::MAX);
+    relays.run_for(SECOND);
+    let delivered = relays.delivered(SECOND)[reader];
+    assert!(delivered > 40_000_000, "{delivered} bytes a second");
+}
+
+#[test]
 fn each_server_behind_one_address_has_a_path_of_its_own() {
     let setup = setup(Conditions::clean(RTT, 100));
     let mut relays = Relays::new(&setup, 0);

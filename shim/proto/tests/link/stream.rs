@@ -219,8 +219,8 @@ fn an_idle_connection_holds_no_buffers_and_seldom_wakes() {
 
 #[test]
 fn a_stalled_reader_holds_bounded_memory_and_resumes_at_once() {
-    // The window bounds it, or else the budget, or else the floor; parity and a page come on top.
-    for (budget, bound) in [(1 << 30, 8 << 20), (2 << 20, 2 << 20), (0, 256 << 10)] {
+    // The window bounds it, or else half of the budget, or else the floor; parity and a page come on top.
+    for (budget, bound) in [(1 << 30, 8 << 20), (2 << 20, 1 << 20), (0, 256 << 10)] {
         let mut setup = setup();
         let memory = MemoryBudget::new(budget);
         setup.configs[LISTENER].memory = memory.clone();
