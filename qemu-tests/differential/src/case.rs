@@ -179,6 +179,8 @@ pub struct Handicap {
     /// An outage also takes the packets that wait in the path's queue. The relay would not have
     /// sent them yet, since its connections take turns in one window.
     pub loses_queue: bool,
+    /// Hosts with a limit on memory receive with the relay's least window.
+    pub has_least_windows: bool,
     /// A refused `connect` returns this much later.
     pub refusal_delay_ms: u64,
     /// Sockets take as many unsent bytes as a program's socket and its relay do together. Like

@@ -12,6 +12,8 @@ use std::time::Duration;
 const FALLBACK_MS: u64 = 250;
 /// A call may lose a race by this much, since it passes through two relays.
 const RELAY_MS: u64 = 1;
+/// The reserves of more connections than this can use up a small relay's memory.
+const CROWD: u32 = 16;
 /// One lost SYN or hello, or one tick of a timer that counts seconds.
 const SLACK: Duration = Duration::from_secs(1);
 /// TCP's longest retransmission timeout.
@@ -32,7 +34,7 @@ const VARIATIONS: [([u64; 5], bool, bool); 7] = [
 /// The cases that TCP runs if the shim falls short of its first run.
 pub fn variations(case: &Case, tcp: &Record, shim: &Record) -> Vec<Case> {
     let shifted = shifted(case, tcp, shim).filter(|_| !case.faults.is_empty());
-    let particular = [slowed(case, shim), cut_both_ways(case)];
+    let particular = [slowed(case, shim), cut_both_ways(case), cramped(case)];
     (shifted.chain(scaled(case)))
         .chain(particular.into_iter().flatten())
         .collect()
@@ -55,8 +57,19 @@ fn cut_both_ways(case: &Case) -> Option<Case> {
             *from = None;
         }
     }
-    let connections: u32 = (case.services.iter().map(|it| it.connections)).sum();
-    (case.can_be_carried() && connections > 1 && cut != *case).then_some(cut)
+    (case.can_be_carried() && connections(case) > 1 && cut != *case).then_some(cut)
+}
+
+/// Of the same table: many connections in a small control group leave each only the least window.
+fn cramped(case: &Case) -> Option<Case> {
+    let is_limited = case.hosts.iter().any(|host| host.memory_mib.is_some());
+    let mut cramped = case.clone();
+    cramped.handicap.has_least_windows = true;
+    (case.can_be_carried() && is_limited && connections(case) > CROWD).then_some(cramped)
+}
+
+fn connections(case: &Case) -> u32 {
+    case.services.iter().map(|it| it.connections).sum()
 }
 
 /// The faults strike when they did under the shim, or a little before or after TCP's first run had

@@ -20,6 +20,8 @@ const GROUPS: &str = "/tmp/groups";
 const USER: u32 = 1000;
 /// The send buffer under the handicap. It exceeds what any case writes to one connection.
 const LARGE_BUFFER: u32 = 16 << 20;
+/// Receive buffers for a window of 32 KiB or a little more.
+const SMALL_BUFFERS: &str = "4096 65536 65536";
 
 /// Prepares the guest, once.
 pub fn prepare() -> Result<()> {
@@ -57,6 +59,9 @@ impl<'a> Site<'a> {
         fs::create_dir(&group)?;
         if let Some(mib) = case.hosts[number].memory_mib {
             fs::write(group.join("memory.max"), format!("{mib}M"))?;
+            if case.handicap.has_least_windows {
+                fs::write("/proc/sys/net/ipv4/tcp_rmem", SMALL_BUFFERS)?;
+            }
         }
         if case.handicap.sends_eagerly {
             let sizes = format!("4096 {LARGE_BUFFER} {LARGE_BUFFER}");
