@@ -19,7 +19,8 @@ const INSIDE_ATTEMPTS: usize = 128;
 pub const MAX_ATTEMPTS: usize = 2 * INSIDE_ATTEMPTS;
 const TIME_WAIT: Duration = Duration::from_secs(60);
 const RANGE_LIFETIME: Duration = Duration::from_secs(1);
-const DEFAULT_RANGE: RangeInclusive<u16> = 32_768..=60_999;
+/// Linux's default `ip_local_port_range`.
+pub const DEFAULT_RANGE: RangeInclusive<u16> = 32_768..=60_999;
 
 #[derive(Default)]
 pub struct LocalPorts {

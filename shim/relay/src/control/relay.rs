@@ -28,7 +28,7 @@ use crate::sync::lock;
 use crate::sys::process;
 use crate::worker::{self, Worker, Workers, udp};
 
-/// Each worker has a socket on every listening port. Memory bandwidth runs out first.
+/// Memory bandwidth runs out before more workers would help.
 pub const MAX_WORKERS: usize = 32;
 /// More threads than this are never between two requests of one `connect`.
 const EARLY_OPTIONS: usize = 4096;

@@ -8,8 +8,8 @@ use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::ops::Range;
 
-/// The start of Linux's default `ip_local_port_range`.
-const FIRST_EPHEMERAL_PORT: u16 = 32_768;
+use crate::local_ports::DEFAULT_RANGE;
+
 const MAX_WIDE_EPHEMERAL: usize = 16;
 
 pub struct Staffing {
@@ -33,7 +33,7 @@ impl Staffing {
     /// Chooses the workers of a port, unless it has them.
     pub fn assign(&mut self, port: SocketAddr) {
         let is_known = self.wide.contains(&port) || self.narrow.contains_key(&port);
-        if is_known || port.port() < FIRST_EPHEMERAL_PORT {
+        if is_known || port.port() < *DEFAULT_RANGE.start() {
             return;
         }
         if self.wide.len() < MAX_WIDE_EPHEMERAL {
