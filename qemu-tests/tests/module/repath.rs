@@ -85,6 +85,38 @@ fn a_lossy_flow_changes_its_label_unless_a_setting_forbids_it() {
 }
 
 #[test]
+fn only_a_flow_that_may_move_has_a_short_timeout_and_a_routes_minimum_stays() {
+    in_virtual_time(|| {
+        let path = Path::with(100, 10);
+        let timeout_ms = |address| {
+            let flow = Flow::open(&path.client, &path.server, address);
+            flow.carry(250_000);
+            let port = flow
+                .sender
+                .local_addr()
+                .unwrap()
+                .as_socket()
+                .unwrap()
+                .port();
+            let shown = path.client.sh(&format!("ss -ti sport = :{port}"));
+            let timeout = shown
+                .split_whitespace()
+                .find_map(|it| it.strip_prefix("rto:"));
+            timeout.unwrap().parse::<f64>().unwrap()
+        };
+        assert!(timeout_ms(Network::SERVER_V6) < 100.0);
+        assert!(timeout_ms(Network::SERVER_V4) > 200.0);
+
+        fs::write(parameter("repath"), "0").unwrap();
+        assert!(timeout_ms(Network::SERVER_V6) > 200.0);
+        fs::write(parameter("repath"), "1").unwrap();
+
+        (path.client).sh("ip -6 route change $(ip -6 route show default) rto_min 400ms");
+        assert!(timeout_ms(Network::SERVER_V6) > 400.0);
+    });
+}
+
+#[test]
 fn a_pods_ipv4_flow_changes_the_outer_port_of_its_nodes_tunnel() {
     in_virtual_time(|| {
         let (path, pod) = (Path::with(100, 10), Netns::new("pod"));

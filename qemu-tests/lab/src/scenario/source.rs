@@ -25,7 +25,7 @@ pub const BUILT_IN: &[(&str, &str)] = built_in!(
     "mptcp-share" "mptcp-links" "mptcp-dead-link"
     "dying-link" "lossy-messages" "message-sizes" "dead-link" "bad-link" "clean-links"
     "lossy-bulk" "full-links" "allreduce" "shim-beside-uno" "shim-drop-tail" "slow-paths"
-    "full-system" "long-links" "warm-peer"
+    "full-system" "long-links" "warm-peer" "slow-link"
 );
 
 /// Where a scenario came from.
