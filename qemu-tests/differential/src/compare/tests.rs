@@ -107,9 +107,12 @@ fn a_variation_that_never_connects_excuses_no_later_failure() {
 #[test]
 fn only_the_connections_that_a_server_takes_or_queues_are_promised() {
     let with = |connects| {
-        let mut calls = vec![(Client, 0, Done, 1); connects];
-        calls.push((Server, 0, Done, 1));
-        run(&calls)
+        let mut record = run(&[(Server, 0, Done, 1)]);
+        let connect = run(&[(Client, 0, Done, 1)]).calls[0].note;
+        for turn in 0..connects {
+            record.add(Duration::from_secs(1), Note { turn, ..connect });
+        }
+        record
     };
     assert_eq!(kinds(&case(), &[with(9)], &with(3)), []);
     assert_eq!(kinds(&case(), &[with(9)], &with(2)), [Kind::Connect]);
