@@ -105,6 +105,8 @@ impl Path {
     ) -> Sample {
         let epoch = self.tally.take_epoch(ack.now_us);
         self.round.acked = self.round.acked + epoch.acked;
+        // After a drain the smoothed RTT is still that of the queue, and its fall is no noise.
+        let usual_us = self.rtt_us.min(self.average_us + self.noise_us);
         if let Some(sample_us) = epoch.rtt_us {
             let weight = (epoch.acked * AVERAGE_FLIGHT_PART).over(self.tally.flight());
             self.average_us = self
@@ -114,6 +116,7 @@ impl Path {
         let may_move = |sample_us: &Num| !holds_back || *sample_us > self.rtt_us + self.noise_us;
         if let Some(sample_us) = epoch.rtt_us.filter(may_move) {
             self.on_rtt(config, sample_us, window);
+            self.dip_us = usual_us - sample_us;
         }
         Sample {
             path: self.estimate(),
@@ -136,7 +139,6 @@ impl Path {
         self.noise_us = self
             .noise_us
             .max(stray_us.min(self.base_us / MAX_NOISE_PART));
-        self.dip_us = self.rtt_us - sample_us;
         self.has_carried_data = true;
         // A tiny window has samples several RTTs apart. Pacing by such old ones makes the queue
         // oscillate, so they raise the RTT slowly.
