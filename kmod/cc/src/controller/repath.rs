@@ -59,6 +59,11 @@ impl Repath {
         self.faulty_moves < SURE_MOVES
     }
 
+    /// Whether such a move has yet to show. A drain would take a slow path's RTT for the floor.
+    pub(super) fn awaits_cure(&self) -> bool {
+        self.is_arriving() && self.faulty_moves != ZERO && self.expects_cure()
+    }
+
     /// Takes in loss or delay that no queue explains.
     pub(super) fn on_fault(&mut self, now_us: u32) {
         let halvings = self.faulty_moves + 1 - SURE_MOVES;

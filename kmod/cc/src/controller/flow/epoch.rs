@@ -190,7 +190,8 @@ impl Flow {
             self.level.is_marked(),
             law.fair_window < self.window / DOUBLING,
         );
-        let may_drain = matches!(self.mode, Mode::Following | Mode::Competing { .. });
+        let may_drain = matches!(self.mode, Mode::Following | Mode::Competing { .. })
+            && !self.repath.awaits_cure();
         if may_drain && (self.trust.delay).start_drain(config, path, is_marked, is_starved) {
             self.enter(Event::DrainDue);
             self.path.start_round(ack, n(u64::MAX));

@@ -29,7 +29,12 @@ impl Flow {
     pub(super) fn review_path(&mut self, config: &Config, path: &Estimate, law: &Law, ack: &Ack) {
         let is_crowded = !self.mode.is_searching() && self.is_crowded(config, path, law);
         let has_lost = self.path.round().loss() * FAULTY_PART >= ONE;
+        // A move may lead to the same slow link again, and the RTT then takes no further step.
+        let is_uncured = self.repath.awaits_cure() && is_slow(config, path);
         self.repath.end_round(ack.now_us, is_crowded, has_lost);
+        if is_uncured && !self.repath.is_arriving() {
+            self.repath.on_fault(ack.now_us);
+        }
     }
 
     fn is_crowded(&self, config: &Config, path: &Estimate, law: &Law) -> bool {
@@ -37,7 +42,7 @@ impl Flow {
         // The window and the lasting level lag behind a move, and the present level is noisy.
         let is_held_down = self.window.max(law.fair_window) < least
             && self.law(config, path, self.level.lasting).fair_window < least;
-        is_held_down || path.average_us > path.base_us + slower_us(config, path)
+        is_held_down || is_slow(config, path)
     }
 
     /// Takes in a loss that has been counted, and that met no queue.
@@ -114,6 +119,10 @@ impl Flow {
         }
         self.repath.on_moved(Reason::Faulty);
     }
+}
+
+fn is_slow(config: &Config, path: &Estimate) -> bool {
+    path.average_us > path.base_us + slower_us(config, path)
 }
 
 /// The rise in the RTT that makes a path worth leaving.

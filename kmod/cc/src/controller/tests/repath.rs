@@ -82,6 +82,13 @@ fn a_longer_new_path_is_no_queue_and_the_flow_looks_further() {
 }
 
 #[test]
+fn a_flow_that_lands_on_its_slow_link_again_moves_again_at_once() {
+    let mut flow = Flow::steady(INTER_US, 0.9, 0.0);
+    flow.rtt_us += 5_000;
+    assert!(flow.moves(9, false) >= 3);
+}
+
+#[test]
 fn only_a_few_timeouts_on_paths_without_congestion_keep_the_window() {
     let time_out = |flow: &mut Flow| {
         let now_us = flow.event().now_us;
