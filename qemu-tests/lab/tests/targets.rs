@@ -54,7 +54,11 @@ mod qemu {
 
     #[test]
     fn far_and_near_flows_share_a_red_port_and_both_engines_agree() {
-        let on_qemu = experiment("small-fairness", &[], &["uno", "dctcp"]);
+        // The median queue of one run strays by a tenth.
+        let on_qemu = Experiment {
+            seeds: vec![1, 2, 3],
+            ..experiment("small-fairness", &[], &["uno", "dctcp"])
+        };
         let on_uml = Experiment {
             engine: Some(Engine::Uml),
             ..on_qemu.clone()

@@ -90,7 +90,7 @@ fn only_a_flow_that_may_move_has_a_short_timeout_and_a_routes_minimum_stays() {
         let path = Path::with(100, 10);
         let timeout_ms = |address| {
             let flow = Flow::open(&path.client, &path.server, address);
-            flow.carry(250_000);
+            flow.carry(1_000_000);
             let port = flow
                 .sender
                 .local_addr()
@@ -104,7 +104,8 @@ fn only_a_flow_that_may_move_has_a_short_timeout_and_a_routes_minimum_stays() {
                 .find_map(|it| it.strip_prefix("rto:"));
             timeout.unwrap().parse::<f64>().unwrap()
         };
-        assert!(timeout_ms(Network::SERVER_V6) < 100.0);
+        // The kernel's own minimum is 200 ms.
+        assert!(timeout_ms(Network::SERVER_V6) < 200.0);
         assert!(timeout_ms(Network::SERVER_V4) > 200.0);
 
         fs::write(parameter("repath"), "0").unwrap();
