@@ -22,7 +22,7 @@ const LASTING_MAX_US: Num = Num(250_000);
 /// A delay further below the target than this allows any rate, and its cube stays in range.
 const MAX_TARGET_RATIO: u64 = 64;
 
-/// Each is a fraction of [`ONE`].
+/// Each number is a fraction of [`ONE`].
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Level {
     /// The average marked fraction.
@@ -31,6 +31,8 @@ pub(super) struct Level {
     pub(super) damped: Num,
     /// The level, averaged over several rounds and enough packets to be free of noise.
     pub(super) lasting: Num,
+    /// Whether there has been any mark since the last search began.
+    pub(super) has_been_marked: bool,
 }
 
 /// The rate that a queueing delay allows, as a fraction of the line rate.
@@ -75,6 +77,7 @@ impl Level {
         let acked = sample.epoch.acked;
         let memory = (window / AVERAGE_WINDOW_PART).max(config.mss() * ROUND_PACKETS);
         if marked != ZERO || self.is_marked() {
+            self.has_been_marked = true;
             let marked = marked.over(acked).min(ONE - 1);
             self.marks = self.marks.towards(marked, acked.over(acked + memory));
         }

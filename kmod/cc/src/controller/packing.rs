@@ -112,6 +112,7 @@ fn fields<const PACKS: bool>(flow: &mut Flow, bits: &mut Bits<PACKS>) {
     bits.flag(&mut flow.knows_limit);
     bits.whole(&mut flow.quick_adapts, 16);
     bits.part(&mut flow.ceded, 8);
+    bits.flag(&mut flow.level.has_been_marked);
 }
 
 /// Writes each value that it is shown if it `PACKS`, and otherwise reads it.

@@ -101,12 +101,16 @@ impl Path {
         config: &Config,
         ack: &Ack,
         window: Num,
-        holds_back: bool,
+        (holds_back, has_marks): (bool, bool),
     ) -> Sample {
         let epoch = self.tally.take_epoch(ack.now_us);
         self.round.acked = self.round.acked + epoch.acked;
         // After a drain the smoothed RTT is still that of the queue, and its fall is no noise.
-        let usual_us = self.rtt_us.min(self.average_us + self.noise_us);
+        // On a path without marks, the wider band that it leaves gives calls a shorter tail.
+        let usual_us = match has_marks {
+            true => self.rtt_us.min(self.average_us + self.noise_us),
+            false => self.rtt_us,
+        };
         if let Some(sample_us) = epoch.rtt_us {
             let weight = (epoch.acked * AVERAGE_FLIGHT_PART).over(self.tally.flight());
             self.average_us = self

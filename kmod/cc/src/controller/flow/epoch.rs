@@ -35,7 +35,8 @@ impl Flow {
     pub(super) fn end_epoch(&mut self, config: &Config, ack: &Ack) {
         self.review_rtt(config, ack);
         let (drains, before_us) = (self.mode == Mode::Draining, self.path.rtt_us);
-        let sample = (self.path).end_epoch(config, ack, self.whole_window(), drains);
+        let state = (drains, self.level.has_been_marked);
+        let sample = (self.path).end_epoch(config, ack, self.whole_window(), state);
         let path = &sample.path;
         if path.rtt_us < before_us / SHORTER_ROUTE_PART {
             // The flow keeps its rate, and not its window.
