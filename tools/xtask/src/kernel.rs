@@ -16,6 +16,15 @@ pub const HOME_MOUNT: &str = "/mnt/home";
 const APPLY_SERIES: &str = r#"rm -rf "$2"; cp -al "$1" "$2"
     cat /mnt/patches/*.patch | patch -p1 -d "$2""#;
 
+/// The kernel mixes its banner into its random numbers. With a fixed banner, a seed of the lab gives
+/// the same run on every build of one source.
+const FIXED_BANNER: [&str; 4] = [
+    "KBUILD_BUILD_TIMESTAMP=1970-01-01",
+    "KBUILD_BUILD_USER=uno",
+    "KBUILD_BUILD_HOST=uno",
+    "KBUILD_BUILD_VERSION=1",
+];
+
 /// A kernel that is ready to boot and to build modules for.
 #[derive(Clone, Debug)]
 pub struct Kernel {
@@ -195,7 +204,8 @@ impl Kernel {
 
     fn build(&self, what: &str) -> Result<()> {
         let tree = self.sysroot.cached(self.flavour.name());
-        cache::step(&tree, &self.key(), what, |log| self.compile(log))
+        let key = cache::key((self.key(), FIXED_BANNER));
+        cache::step(&tree, &key, what, |log| self.compile(log))
     }
 
     fn patched_source(&self) -> String {
@@ -229,7 +239,7 @@ impl Kernel {
         let wanted = format!("KCONFIG_ALLCONFIG={}", Sysroot::inside(&name));
         log.run(self.make().args([&wanted, "allnoconfig"]))?;
         self.check_config(&config)?;
-        log.run(self.make().arg("all"))
+        log.run(self.make().args(FIXED_BANNER).arg("all"))
     }
 
     /// Kconfig silently drops an option whose dependencies are not met.
