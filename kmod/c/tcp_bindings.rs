@@ -38,6 +38,8 @@ extern "C" {
         is_physical: *mut bool,
         mbps: *mut u32,
     ) -> bool;
+    pub(super) fn uno_peer_note_overrun(sk: *const sock);
+    pub(super) fn uno_peer_was_overrun(sk: *const sock, within_ms: u32) -> bool;
     pub(super) fn uno_tcp_is_subflow(sk: *const sock) -> bool;
     pub(super) fn uno_subflow_exchange(
         sk: *mut sock,

@@ -51,6 +51,10 @@ bool uno_links_note(unsigned long event, void *info);
 void uno_links_refresh(void);
 bool uno_sk_link(struct sock *sk, bool *is_loopback, bool *is_physical, u32 *mbps);
 
+/* tcp/peers.c */
+void uno_peer_note_overrun(const struct sock *sk);
+bool uno_peer_was_overrun(const struct sock *sk, u32 within_ms);
+
 /* tcp/subflows.c */
 bool uno_tcp_is_subflow(const struct sock *sk);
 int uno_subflow_exchange(struct sock *sk, u64 rate, u32 valid_us, u64 *others_rate);

@@ -190,6 +190,14 @@ impl Socket for Raw<'_, true> {
         call!(self, uno_sk_is_ipv6)
     }
 
+    fn was_overrun(&self, within_ms: u32) -> bool {
+        call!(self, uno_peer_was_overrun, within_ms)
+    }
+
+    fn note_overrun(&mut self) {
+        call!(self, uno_peer_note_overrun);
+    }
+
     fn rehash(&mut self) {
         call!(self, uno_tcp_rehash);
     }

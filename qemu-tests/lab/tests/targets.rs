@@ -174,7 +174,15 @@ mod other_networks {
 
     #[test]
     fn fast_hosts_share_a_slow_circuit() {
-        meets_its_targets(&experiment("slow-circuit", &[], &["uno"]));
+        meets_its_targets(&Experiment {
+            seeds: vec![1, 2, 3],
+            ..experiment("slow-circuit", &[], &["uno"])
+        });
+    }
+
+    #[test]
+    fn short_connections_do_not_overrun_a_small_buffer_again_and_again() {
+        meets_its_targets(&experiment("short-connections", &[], &["uno", "cubic"]));
     }
 
     #[test]
@@ -231,11 +239,12 @@ mod flawed_paths {
     /// The scenario's target of half of BBR's share is not met. This keeps what is reached.
     #[test]
     fn a_flow_holds_a_share_of_a_shallow_buffer_beside_bbr() {
-        let share = means(
-            &experiment("beside-bbr", &["quarter-bdp"], &["uno"]),
-            "own_share",
-        )[0];
-        assert!(share >= 0.1, "{share}");
+        let experiment = Experiment {
+            seeds: (1..=6).collect(),
+            ..experiment("beside-bbr", &["quarter-bdp"], &["uno"])
+        };
+        let share = means(&experiment, "own_share")[0];
+        assert!(share >= 0.15, "{share}");
     }
 }
 

@@ -1,6 +1,6 @@
 //! A TCP sender with exact SACK, RACK (RFC 8985), a tail loss probe and timeouts.
 
-use crate::algorithm::{self, Control, Feedback};
+use crate::algorithm::{self, Control, Feedback, Host};
 use crate::cc::diag::Limit;
 use crate::setup::{Algorithm, MS, Network};
 use std::collections::VecDeque;
@@ -67,10 +67,11 @@ impl Sender {
         algorithm: Algorithm,
         (now, rtt): (u64, u64),
         first: u64,
+        host: &Host,
     ) -> Self {
         let line_mbps = network.line_mbps.unwrap_or(FASTEST_MBPS);
         Self {
-            control: algorithm::start(algorithm, network, now, rtt),
+            control: algorithm::start(algorithm, network, (now, rtt), host),
             mss: network.mss.into(),
             offloads: network.offloads,
             packet_time: network.packet_bytes() * 8_000 / u64::from(line_mbps),

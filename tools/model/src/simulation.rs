@@ -4,6 +4,7 @@
 //! sender -> wire -> [upstream port] -> port -> receiver -> [reverse port] -> wire -> sender
 //! ```
 
+use crate::algorithm::Host;
 use crate::port::{Kind, Packet, Port};
 use crate::random::Random;
 use crate::sender::Sender;
@@ -62,6 +63,8 @@ struct Simulation<'a> {
     events: BinaryHeap<Reverse<(u64, u32, Event)>>,
     scheduled: u32,
     random: Random,
+    /// All flows leave from one host, for one peer.
+    host: Host,
     outcome: Outcome,
 }
 
@@ -126,6 +129,7 @@ impl<'a> Simulation<'a> {
             events: BinaryHeap::new(),
             scheduled: 0,
             random: Random::new(seed),
+            host: Host::default(),
             outcome: Outcome::default(),
         };
         flows.iter().for_each(|flow| this.add(*flow));
@@ -195,7 +199,7 @@ impl<'a> Simulation<'a> {
 
     fn connect(&mut self, flow: &Flow, now: u64, first: u64) -> Sender {
         let rtt = self.handshake(flow, now);
-        Sender::new(&self.network, flow.algorithm, (now, rtt), first)
+        Sender::new(&self.network, flow.algorithm, (now, rtt), first, &self.host)
     }
 
     fn at(&mut self, time: u64, event: Event) {

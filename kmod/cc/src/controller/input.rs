@@ -35,6 +35,9 @@ pub struct Detail {
     pub lost_sent_us: Option<u32>,
     /// The paths that the RTT sample and the flight are about.
     pub paths: Paths,
+    /// With the handshake: another connection has lately lost much of what it sent to this peer.
+    /// The first flight is then ten packets.
+    pub was_overrun: bool,
 }
 
 /// How the paths of a transport that has several differ from the one that it samples, which is the

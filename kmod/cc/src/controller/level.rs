@@ -31,8 +31,6 @@ pub(super) struct Level {
     pub(super) damped: Num,
     /// The level, averaged over several rounds and enough packets to be free of noise.
     pub(super) lasting: Num,
-    /// Whether there has been any mark since the last search began.
-    pub(super) has_been_marked: bool,
 }
 
 /// The rate that a queueing delay allows, as a fraction of the line rate.
@@ -77,7 +75,6 @@ impl Level {
         let acked = sample.epoch.acked;
         let memory = (window / AVERAGE_WINDOW_PART).max(config.mss() * ROUND_PACKETS);
         if marked != ZERO || self.is_marked() {
-            self.has_been_marked = true;
             let marked = marked.over(acked).min(ONE - 1);
             self.marks = self.marks.towards(marked, acked.over(acked + memory));
         }

@@ -90,12 +90,13 @@ fn fields<const PACKS: bool>(flow: &mut Flow, bits: &mut Bits<PACKS>) {
     bits.float(&mut trust.delay.lowest_us, ROUNDED_RTT_BITS);
     bits.whole(&mut trust.delay.standing_us, RTT_BITS);
     bits.float(&mut trust.loss.link_loss, 10);
-    bits.whole(&mut trust.loss.excess, FRACTION_BITS);
+    bits.part(&mut trust.loss.excess, 14);
     bits.whole(&mut trust.loss.slow_rounds, 2);
     bits.float(&mut trust.loss.peak, 14);
-    bits.whole(&mut trust.loss.futile_cuts, 2);
     bits.whole(&mut trust.loss.queued_rounds, 2);
-    bits.whole(&mut trust.loss.contested_rounds, 4);
+    bits.whole(&mut trust.loss.neighbour.signs, 2);
+    bits.flag(&mut trust.loss.neighbour.awaits_loss);
+    bits.whole(&mut trust.loss.neighbour.firm_rounds, 5);
     bits.whole(&mut trust.marks.saturated_ticks, 14);
     bits.float(&mut trust.former_rate, 16);
 
@@ -112,7 +113,7 @@ fn fields<const PACKS: bool>(flow: &mut Flow, bits: &mut Bits<PACKS>) {
     bits.flag(&mut flow.knows_limit);
     bits.whole(&mut flow.quick_adapts, 16);
     bits.part(&mut flow.ceded, 8);
-    bits.flag(&mut flow.level.has_been_marked);
+    bits.flag(&mut flow.has_idled);
 }
 
 /// Writes each value that it is shown if it `PACKS`, and otherwise reads it.

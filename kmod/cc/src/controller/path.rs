@@ -54,10 +54,15 @@ pub(super) struct Path {
 
 impl Path {
     pub(super) fn new(now_us: u32, rtt_us: u32) -> Self {
-        let (mut path, rtt_us) = (Self::default(), n(rtt_us.clamp(1, MAX_RTT_US)));
-        (path.base_us, path.rtt_us, path.average_us) = (rtt_us, rtt_us, rtt_us);
+        let mut path = Self::default();
+        path.start_rtt(n(rtt_us.clamp(1, MAX_RTT_US)));
         path.restart(now_us);
         path
+    }
+
+    /// Forgets every RTT but this one.
+    pub(super) fn start_rtt(&mut self, rtt_us: Num) {
+        (self.base_us, self.rtt_us, self.average_us) = (rtt_us, rtt_us, rtt_us);
     }
 
     /// Leaves the time before `now_us` out of the measurements, as the sender was idle.
@@ -101,16 +106,10 @@ impl Path {
         config: &Config,
         ack: &Ack,
         window: Num,
-        (holds_back, has_marks): (bool, bool),
+        holds_back: bool,
     ) -> Sample {
         let epoch = self.tally.take_epoch(ack.now_us);
         self.round.acked = self.round.acked + epoch.acked;
-        // After a drain the smoothed RTT is still that of the queue, and its fall is no noise.
-        // On a path without marks, the wider band that it leaves gives calls a shorter tail.
-        let usual_us = match has_marks {
-            true => self.rtt_us.min(self.average_us + self.noise_us),
-            false => self.rtt_us,
-        };
         if let Some(sample_us) = epoch.rtt_us {
             let weight = (epoch.acked * AVERAGE_FLIGHT_PART).over(self.tally.flight());
             self.average_us = self
@@ -119,8 +118,9 @@ impl Path {
         }
         let may_move = |sample_us: &Num| !holds_back || *sample_us > self.rtt_us + self.noise_us;
         if let Some(sample_us) = epoch.rtt_us.filter(may_move) {
+            let dip_us = self.rtt_us - sample_us;
             self.on_rtt(config, sample_us, window);
-            self.dip_us = usual_us - sample_us;
+            self.dip_us = dip_us;
         }
         Sample {
             path: self.estimate(),

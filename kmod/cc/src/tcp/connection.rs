@@ -15,6 +15,7 @@ use super::event::{Event, Sample};
 use super::exact_echo::ExactEcho;
 use super::info::{DctcpInfo, Info, Request};
 use super::link::{Link, LinkKind};
+use super::overrun::{is_overrun, OVERRUN_MEMORY_MS};
 use super::parameters::Module;
 use super::sock::Sock;
 use super::socket::{Ecn, Field, Socket, View};
@@ -149,7 +150,11 @@ impl Connection {
             limit: Limit::ReceiveWindow,
             ..Ack::default()
         };
-        this.controller.on_ack(&config, &handshake);
+        let detail = Detail {
+            was_overrun: sk.0.was_overrun(OVERRUN_MEMORY_MS),
+            ..Detail::default()
+        };
+        (this.controller).on_detailed_ack(&config, &handshake, &detail);
         this.apply(sk, &config);
         this
     }
@@ -269,6 +274,9 @@ impl Connection {
             ..Detail::default()
         };
         self.controller.on_detailed_ack(&config, &ack, &detail);
+        if ack.lost_bytes != 0 && is_overrun(sk.lost(), sk.delivered()) {
+            sk.0.note_overrun();
+        }
         self.flags.set(TIMED_OUT, false);
         self.apply(sk, &config);
         if self.may_move::<M>() && self.controller.poll_move() {

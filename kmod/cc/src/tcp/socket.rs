@@ -91,7 +91,13 @@ pub trait Socket: View {
     fn is_ipv6(&self) -> bool {
         false
     }
+    /// Whether [`Socket::note_overrun`] was lately called for this peer and network namespace.
+    fn was_overrun(&self, _within_ms: u32) -> bool {
+        false
+    }
 
+    /// Tells later connections to this peer that this one has overrun the path.
+    fn note_overrun(&mut self) {}
     /// Writes `snd_cwnd`.
     fn set_cwnd(&mut self, packets: u32);
     /// Writes `sk_pacing_rate`, in bytes per second.

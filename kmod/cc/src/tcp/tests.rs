@@ -31,6 +31,7 @@ struct Fake {
     now_us: u64,
     pacing_rate: u64,
     pacing_shift: Option<u8>,
+    was_overrun: bool,
 }
 
 impl Fake {
@@ -76,6 +77,12 @@ impl Socket for Fake {
     }
     fn is_subflow(&self) -> bool {
         false
+    }
+    fn was_overrun(&self, _: u32) -> bool {
+        self.was_overrun
+    }
+    fn note_overrun(&mut self) {
+        self.was_overrun = true;
     }
     fn set_cwnd(&mut self, packets: u32) {
         self.set(Field::SndCwnd, packets);
@@ -244,4 +251,19 @@ fn only_a_set_rate_or_a_physical_speed_is_a_limit() {
     assert_eq!(rate(LinkKind::Virtual, 10, 0), (10_000, false));
     assert_eq!(rate(LinkKind::Physical, 10, 0), (10, true));
     assert!(!rate(LinkKind::Loopback, 0, 400).1);
+}
+
+#[test]
+fn a_connection_starts_with_ten_packets_after_another_has_lost_much() {
+    let first_window_after = |lost, delivered| {
+        let (mut connection, mut sk) = connect();
+        sk.0.set(Field::Lost, lost);
+        sk.0.set(Field::Delivered, delivered);
+        connection.on_ack::<Defaults>(&mut sk, &Sample::default());
+        Connection::new::<Defaults>(&mut sk);
+        sk.cwnd()
+    };
+    assert_eq!(first_window_after(20, 80), 10);
+    assert!(first_window_after(3, 7) > 100);
+    assert!(first_window_after(20, 1_000) > 100);
 }

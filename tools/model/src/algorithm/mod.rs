@@ -6,6 +6,12 @@ mod uno;
 
 use crate::cc::diag::Limit;
 use crate::setup::{Algorithm, Network};
+use std::cell::Cell;
+use std::rc::Rc;
+
+/// What a host's connections share: when one of them last overran the path.
+#[derive(Clone, Default)]
+pub struct Host(Rc<Cell<Option<u64>>>);
 
 /// What an ACK or a timer has shown. Amounts are in packets.
 #[derive(Clone, Copy, Default)]
@@ -43,9 +49,14 @@ pub trait Control: std::fmt::Debug {
 }
 
 /// An algorithm just past a handshake that ended `now`.
-pub fn start(algorithm: Algorithm, network: &Network, now: u64, rtt: u64) -> Box<dyn Control> {
+pub fn start(
+    algorithm: Algorithm,
+    network: &Network,
+    (now, rtt): (u64, u64),
+    host: &Host,
+) -> Box<dyn Control> {
     match algorithm {
-        Algorithm::Uno => Box::new(uno::Uno::new(network, now, rtt)),
+        Algorithm::Uno => Box::new(uno::Uno::new(network, now, rtt, host.clone())),
         Algorithm::Cubic => Box::new(cubic::Cubic::new(network.has_fq, rtt)),
         Algorithm::Bbr => Box::new(bbr::Bbr::new(now, rtt)),
     }

@@ -1,15 +1,19 @@
 //! The controller under test, driven as `tcp_uno` drives it.
 
-use super::{Control, Feedback};
+use super::{Control, Feedback, Host};
 use crate::cc::diag::{self, Limit};
+use crate::cc::tcp::{OVERRUN_MEMORY_MS, is_overrun};
 use crate::cc::{Ack, Config, Controller, Detail, Params};
 use crate::sender::INITIAL_RECEIVE_WINDOW;
-use crate::setup::{Network, US};
+use crate::setup::{MS, Network, US};
 use std::fmt;
 
 pub struct Uno {
     config: Config,
     controller: Controller,
+    host: Host,
+    delivered: u64,
+    lost: u64,
 }
 
 fn us(time: u64) -> u32 {
@@ -17,7 +21,7 @@ fn us(time: u64) -> u32 {
 }
 
 impl Uno {
-    pub fn new(network: &Network, now: u64, rtt: u64) -> Self {
+    pub fn new(network: &Network, now: u64, rtt: u64, host: Host) -> Self {
         let config = Config {
             params: Params::default(),
             line_rate_mbps: network.line_mbps.unwrap_or(Config::NOMINAL_LINE_RATE_MBPS),
@@ -33,13 +37,28 @@ impl Uno {
             ..Ack::default()
         };
         let mut controller = Controller::default();
-        controller.on_ack(&config, &handshake);
-        Self { config, controller }
+        let is_recent = |at| now < at + u64::from(OVERRUN_MEMORY_MS) * MS;
+        let detail = Detail {
+            was_overrun: host.0.get().is_some_and(is_recent),
+            ..Detail::default()
+        };
+        controller.on_detailed_ack(&config, &handshake, &detail);
+        Self {
+            config,
+            controller,
+            host,
+            delivered: 0,
+            lost: 0,
+        }
     }
 }
 
 impl Control for Uno {
     fn on_feedback(&mut self, feedback: &Feedback) {
+        (self.delivered, self.lost) = (self.delivered + feedback.acked, self.lost + feedback.lost);
+        if feedback.lost != 0 && is_overrun(self.lost as u32, self.delivered as u32) {
+            self.host.0.set(Some(feedback.now));
+        }
         let bytes = |packets| packets * u64::from(self.config.mss);
         let ack = Ack {
             now_us: us(feedback.now),

@@ -62,7 +62,11 @@ scenarios!(
     outages,
     all_marked,
     neighbours,
-    shallow_beside_bbr
+    shallow_beside_bbr,
+    short_connections,
+    lasting_overflows,
+    small_policer,
+    deep_dip,
 );
 
 /// The ablation. The tests above pass with all rules, and one of them fails without each.
@@ -79,6 +83,7 @@ fn each_rule_is_needed() {
         ("delay level", no_ecn),
         ("delivery", slow_start_up),
         ("drain", beside_cubic),
+        ("drain length", deep_dip),
         ("early drain", longer_route),
         ("fill", staggered_starts),
         ("first noise", small_buffers),
@@ -86,10 +91,13 @@ fn each_rule_is_needed() {
         ("headroom", arrivals),
         ("hidden queue", shallow_fast_port),
         ("hold", longer_route),
+        ("hold firm", lasting_overflows),
         ("limited gain", slow_ports),
+        ("measured loss", small_policer),
         ("messages", rpc),
         ("noise band", jitter_with_jumbo_frames),
         ("one cut", many_long_flows),
+        ("overrun", short_connections),
         ("resume", refill),
         ("short drain", clean_paths),
         ("slow at high level", many_long_flows),

@@ -33,10 +33,12 @@ const HELD: Num = ratio(31, 32);
 impl Flow {
     #[inline(never)]
     pub(super) fn end_epoch(&mut self, config: &Config, ack: &Ack) {
+        if self.has_idled {
+            self.end_idle_time();
+        }
         self.review_rtt(config, ack);
         let (drains, before_us) = (self.mode == Mode::Draining, self.path.rtt_us);
-        let state = (drains, self.level.has_been_marked);
-        let sample = (self.path).end_epoch(config, ack, self.whole_window(), state);
+        let sample = (self.path).end_epoch(config, ack, self.whole_window(), drains);
         let path = &sample.path;
         if path.rtt_us < before_us / SHORTER_ROUTE_PART {
             // The flow keeps its rate, and not its window.
@@ -81,7 +83,7 @@ impl Flow {
     fn judge(&mut self, config: &Config, sample: &Sample) -> (Num, Num) {
         let (path, window) = (&sample.path, self.flight_window());
         (self.trust.delay).end_epoch(config, sample, self.mode == Mode::Draining);
-        self.trust.loss.end_epoch(config, sample, window);
+        (self.trust.loss).end_epoch(config, sample, window, self.level.is_marked());
 
         let trusted_marks = self.trust.marks.is_trusted();
         let has_queue = sample.epoch.marked != ZERO && self.has_queue(config, path);
@@ -191,7 +193,9 @@ impl Flow {
             self.level.is_marked(),
             law.fair_window < self.window / DOUBLING,
         );
+        // A firm flow has its holds for a test.
         let may_drain = matches!(self.mode, Mode::Following | Mode::Competing { .. })
+            && !self.trust.loss.is_contested()
             && !self.repath.awaits_cure();
         if may_drain && (self.trust.delay).start_drain(config, path, is_marked, is_starved) {
             self.enter(Event::DrainDue);

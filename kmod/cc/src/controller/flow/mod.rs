@@ -57,6 +57,8 @@ pub(super) struct Flow {
     pub(super) repath: Repath,
     /// Since the last search began, a queue or a policer has shown the path's limit.
     pub(super) knows_limit: bool,
+    /// The flow has been idle for long, and has had no RTT sample since.
+    pub(super) has_idled: bool,
     /// When the flow last cut its window or timed out.
     pub(super) cut_us: Option<u32>,
     /// The window in whole bytes before that, if the cut may yet prove needless.
@@ -71,7 +73,11 @@ impl Flow {
         if !self.path.is_known() {
             let Some(rtt_us) = ack.rtt_us else { return };
             let peer_window = (ack.limit == Limit::ReceiveWindow).then_some(n(ack.in_flight_bytes));
-            self.start(config, ack.now_us, detail.paths.rtt_us(rtt_us), peer_window);
+            let most = match rule("overrun", detail.was_overrun, false) {
+                true => Some(ZERO),
+                false => peer_window.map(|bytes| bytes * DOUBLING),
+            };
+            self.start(config, ack.now_us, detail.paths.rtt_us(rtt_us), most);
             if ack.acked_bytes == 0 {
                 return;
             }
@@ -101,15 +107,15 @@ impl Flow {
         (self.path.tally).count(ack, mss, window, self.path.rtt_us);
     }
 
-    /// Forgets all but the flow's share, and searches from the first window.
-    fn start(&mut self, config: &Config, now_us: u32, rtt_us: u32, peer_window: Option<Num>) {
+    /// Forgets all but the flow's share, and searches from a first flight of at `most` these bytes.
+    fn start(&mut self, config: &Config, now_us: u32, rtt_us: u32, most: Option<Num>) {
         *self = Self {
             path: Path::new(now_us, rtt_us),
             ceded: self.ceded,
             ..Self::default()
         };
         self.trust.delay = DelayTrust::new(self.path.base_us);
-        let window = self.first_window(config, peer_window);
+        let window = self.first_window(config, most);
         self.search(config, window * ONE);
         // Only a first flight that the peer has room for can be a whole message.
         let is_whole = self.whole_window() == self.first_window(config, None);
@@ -147,10 +153,9 @@ impl Flow {
     }
 
     /// In whole bytes.
-    fn first_window(&self, config: &Config, peer_window: Option<Num>) -> Num {
+    fn first_window(&self, config: &Config, most: Option<Num>) -> Num {
         let by_line = config.bdp(self.path.base_us) / FIRST_FLIGHT_PART;
-        let most = peer_window.map_or(FIRST_FLIGHT_MAX_BYTES, |bytes| bytes * DOUBLING);
-        let flight = by_line.times(self.share()).min(most);
+        let flight = (by_line.times(self.share())).min(most.unwrap_or(FIRST_FLIGHT_MAX_BYTES));
         let least = config.mss() * FIRST_FLIGHT_PACKETS;
         flight.within(least, FIRST_FLIGHT_MAX_BYTES) * growth::burst_gain(self.path.base_us)
     }

@@ -8,6 +8,7 @@ use super::super::input::Ack;
 use super::super::law::Law;
 use super::super::repath::Reason;
 use super::super::sample::Estimate;
+use super::super::trust::delay::Verdict;
 use super::Flow;
 
 /// A path is crowded if it holds the flow below this part of the line rate. Two flows on a link of
@@ -79,7 +80,9 @@ impl Flow {
     #[inline(never)]
     fn on_rtt_step(&mut self, config: &Config, ack: &Ack, step_us: Num) {
         let path = self.path.estimate();
-        let sending_us = self.path.tally.acked() * path.rtt_us / self.whole_window();
+        // An offloaded packet waits at a slow port for as long as the flow takes to send it.
+        let bytes = self.path.tally.acked().max(path.batch * QUEUE_GROWTH_PART);
+        let sending_us = bytes * path.rtt_us / self.whole_window();
         if step_us <= path.margin_us(config).max(sending_us / QUEUE_GROWTH_PART)
             || self.trust.delay.is_queued(config, &path, path.rtt_us)
         {
@@ -88,8 +91,13 @@ impl Flow {
         // The bursts of a search cause such steps at a slower port. A sender of messages may search
         // for good, and risks only a needless move by taking one for a fault.
         let is_searching = self.mode.is_searching();
-        let fits_path = step_us > config.queue_target_us() && step_us < path.base_us / DETOUR_PART;
-        if self.repath.is_arriving() && fits_path && !is_searching {
+        // All steps count, or a flow that moves often would add one queue after another to its floor.
+        let detour_us = self.trust.delay.floor_us + step_us - path.base_us;
+        let fits_path =
+            step_us > config.queue_target_us() && detour_us < path.base_us / DETOUR_PART;
+        // A queue that has stood on this path comes back after each drain, in steps like this one.
+        let has_met_queue = self.trust.delay.verdict != Verdict::Untested;
+        if self.repath.is_arriving() && fits_path && !is_searching && !has_met_queue {
             self.path.lengthen(step_us);
             self.trust.delay.lengthen(step_us);
             self.window = self.whole_window() * (path.rtt_us + step_us).over(path.rtt_us);

@@ -9,6 +9,7 @@ use super::super::input::Ack;
 use super::super::mode::{Cut, Event, Mode};
 use super::super::rule::rule;
 use super::super::sample::MOST;
+use super::super::trust::delay::DelayTrust;
 use super::super::trust::loss::{Cause, Loss, LossTrust};
 use super::{Flow, DOUBLING};
 
@@ -83,6 +84,7 @@ impl Flow {
                 && (self.growth.wait_rounds != ZERO || matches!(self.mode, Mode::Competing { .. }))
                 && (self.trust.delay).is_queued(config, &path, rtt_us)
                 && (self.trust.delay).is_raised(&path, rtt_us, FOREIGN_PART),
+            is_marked: self.level.is_marked(),
             is_cutting: self.mode == Mode::Following && self.level.is_rising(),
         };
         if !self.has_queue(config, &path) {
@@ -114,9 +116,15 @@ impl Flow {
             self.trust.delay.is_contested(),
             self.growth.wait_rounds != ZERO,
         );
-        if self.mode.is_searching() || (is_repeated && !is_contested) {
+        if self.mode.is_searching() {
             self.trust.former_rate = ZERO;
-        } else if is_contested && self.trust.loss.futile_cuts == ZERO {
+        } else if is_repeated && !is_contested {
+            // If these cuts prove futile, the flow takes back a part of what they cost it.
+            self.trust.former_rate = self.trust.former_rate.times(DEEPEST_CUT);
+        } else if is_contested
+            && self.trust.loss.neighbour.signs == ZERO
+            && !self.trust.loss.neighbour.awaits_loss
+        {
             self.trust.former_rate = path.rate_of(tested / ONE);
         }
         // Other flows' bursts may have found the same room as a search's. A message's flight is
@@ -130,16 +138,6 @@ impl Flow {
         }
         (self.undo_window, self.path.is_full) = (kept / ONE, true);
         self.pause(config, Cut::Loss, kept.times(factor), ack);
-    }
-
-    /// Ends the answer to a neighbour that ignores loss. The flow cuts as it would have for that
-    /// loss, so the next overflow is not its own.
-    pub(super) fn relent(&mut self, config: &Config) {
-        if self.trust.loss.is_contested() {
-            self.trust.loss.relent();
-            self.trust.former_rate = self.path.estimate().rate_of(self.whole_window());
-            self.lower_window(config, self.window.times(COMPETING_CUT));
-        }
     }
 
     pub(crate) fn on_timeout(&mut self, config: &Config, now_us: Option<u32>) {
@@ -178,12 +176,26 @@ impl Flow {
         if halvings == 0 {
             return;
         }
-        // Every estimate of the path is stale, except its RTT.
+        // Every estimate of the path is stale. The RTT serves until there is a sample.
         let decayed = Num(self.window.0.checked_shr(halvings).unwrap_or(0));
         let least = self.window.min(self.first_window(config, None) * ONE);
         self.path.restart(now_us);
         (self.undo_window, self.trust.former_rate) = (ZERO, ZERO);
         self.trust.loss = LossTrust::default();
         self.search(config, decayed.max(least));
+        self.has_idled = true;
+    }
+
+    /// The first packets after an idle time meet no queue of this flow's making. Like a new
+    /// connection, the flow takes their RTT for its floor.
+    pub(super) fn end_idle_time(&mut self) {
+        let Some(rtt_us) = self.path.tally.rtt_us() else {
+            return;
+        };
+        self.has_idled = false;
+        if rule("idle floor", rtt_us > self.trust.delay.floor_us, false) {
+            self.path.start_rtt(rtt_us);
+            self.trust.delay = DelayTrust::new(rtt_us);
+        }
     }
 }

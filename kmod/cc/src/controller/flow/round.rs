@@ -10,13 +10,9 @@ use super::super::law::{self, Law};
 use super::super::mode::{Cut, Event, Mode};
 use super::super::rule::rule;
 use super::super::sample::{Estimate, MOST};
-use super::super::trust::delay::{DelayTrust, Verdict};
+use super::super::trust::delay::Verdict;
 use super::{Flow, DOUBLING};
 
-/// Beside a neighbour that ignores loss, the flow grows by this much in each round and gives up
-/// only the lost bytes. It therefore holds the share at which the port drops this much. BBR
-/// overloads a port by a fifth of what others take, so that share approaches a half.
-const FIRM_STEP: Num = ratio(1, 8);
 /// A search that a neighbour's queue ended goes on by this step, until a loss or until the flow has
 /// added this part of the RTT to that queue.
 const START_STEP: Num = ratio(1, 4);
@@ -30,7 +26,7 @@ impl Flow {
     pub(super) fn round_us(&self, config: &Config, path: &Estimate) -> Num {
         match self.mode {
             Mode::Following => growth::round_us(config, path),
-            Mode::Draining => DelayTrust::drain_us(path),
+            Mode::Draining => self.trust.delay.drain_us(config, path),
             _ => path.rtt_us,
         }
     }
@@ -87,7 +83,7 @@ impl Flow {
 
     fn competing_step(&mut self, config: &Config, path: &Estimate) -> Num {
         if self.trust.loss.is_contested() {
-            return FIRM_STEP;
+            return self.trust.loss.neighbour.step();
         }
         if self.trust.loss.peak == ZERO {
             let has_room = self.trust.delay.delay_us(path) < path.base_us / START_DELAY_PART;
@@ -143,17 +139,18 @@ impl Flow {
         let was_marked = self.level.damped != ZERO;
         self.path.base_us = self.trust.delay.end_drain(config, path, was_marked);
         match self.trust.delay.verdict {
-            Verdict::Answers => {
-                self.trust.former_rate = self
-                    .trust
-                    .former_rate
-                    .min(path.rate_of(self.whole_window()));
-                self.relent(config);
+            // An RTT that has risen again, as on a longer route, is no proof that the rate was too high.
+            Verdict::Answers if !self.trust.delay.has_rebounded(path) => {
+                let rate = path.rate_of(self.whole_window());
+                self.trust.former_rate = self.trust.former_rate.min(rate);
             }
-            Verdict::Easing => self.relent(config),
-            Verdict::Early | Verdict::Missed => {}
+            Verdict::Answers | Verdict::Easing | Verdict::Early | Verdict::Missed => {}
             _ if was_contested || self.level.is_marked() => {}
             _ => self.take_back(config),
+        }
+        if !was_contested && self.trust.delay.is_contested() {
+            // The last loss came while the flow was yielding to the neighbour, and marks no limit.
+            self.trust.loss.peak = ZERO;
         }
         self.next_round(config);
     }

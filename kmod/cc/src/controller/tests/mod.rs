@@ -178,7 +178,11 @@ fn assert_near(value: f64, expected: f64, tolerance: f64) {
 /// The rules about a transport's inputs. The packet-level model ablates the others.
 #[test]
 fn each_rule_about_inputs_is_needed() {
-    let cases: [(_, fn()); 3] = [
+    let cases: [(_, fn()); 4] = [
+        (
+            "idle floor",
+            trust::delay_that_came_while_the_flow_was_idle_is_no_queue,
+        ),
         (
             "old loss",
             loss::only_packets_that_left_after_a_timeout_can_end_its_search,

@@ -2,6 +2,8 @@
 
 //! When a flow asks for another path, and what it makes of the move.
 
+use super::super::repath::Reason;
+use super::super::trust::delay::Verdict;
 use super::{assert_near, Ack, Flow, Phase, INTER_US, INTRA_US, MSS};
 
 impl Flow {
@@ -79,6 +81,24 @@ fn a_longer_new_path_is_no_queue_and_the_flow_looks_further() {
     flow.rtt_us += 5_000;
     assert!(flow.run(5.0).share() >= before, "{before} {}", flow.share());
     assert_ne!(flow.moves(10, false), 0);
+}
+
+#[test]
+fn steps_after_moves_add_less_than_half_to_the_floor_and_nothing_after_a_drain() {
+    let floor_after_steps = |verdict| {
+        let mut flow = Flow::steady(INTER_US, 0.9, 0.0);
+        for _ in 0..6 {
+            flow.controller.update(|state| {
+                state.repath.on_moved(Reason::Crowded);
+                state.trust.delay.verdict = verdict;
+            });
+            flow.rtt_us += INTER_US / 5;
+            flow.run(0.5);
+        }
+        flow.controller.unpack().trust.delay.floor_us.0 as f64 / f64::from(INTER_US)
+    };
+    assert_near(floor_after_steps(Verdict::Untested), 1.4, 0.01);
+    assert_near(floor_after_steps(Verdict::Answers), 1.0, 0.01);
 }
 
 #[test]

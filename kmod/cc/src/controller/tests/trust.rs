@@ -33,3 +33,14 @@ pub(super) fn an_ack_that_waited_for_the_servers_answer_is_no_queue() {
     };
     assert_near(rate_after(20_000), rate_after(0), 0.1);
 }
+
+#[test]
+pub(super) fn delay_that_came_while_the_flow_was_idle_is_no_queue() {
+    let share_after = |extra_us| {
+        let mut flow = Flow::steady(INTER_US, 0.5, 0.0);
+        flow.idle(1_000_000);
+        flow.rtt_us += extra_us;
+        flow.run(5.0).paced_share()
+    };
+    assert_near(share_after(5_000), share_after(0), 0.2);
+}

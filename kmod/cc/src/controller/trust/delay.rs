@@ -36,6 +36,10 @@ const LONGEST_EMPTYING_US: Num = Num(1 << 16);
 /// A queue is as good as empty at this part of its length. On a slow port, the packets in
 /// transmission always leave some delay.
 const DRAINED_PART: u64 = 6;
+/// An RTT that has lost the first part of itself is falling, and one that has gained the second has
+/// rebounded.
+const FALLING_PART: u64 = 16;
+const REBOUND_PART: u64 = 8;
 /// A drain that removes this part of the queue has shown whose it is.
 const ANSWERING_PART: u64 = 2;
 /// The noise band hides a delay within it, and none that is this many times as long, so flows that
@@ -64,7 +68,7 @@ pub(crate) enum Verdict {
     /// An early drain is under way, or has shown only that the queue moves. Other Uno flows may
     /// hold it, so the flow keeps to their time for the next drain.
     Early,
-    /// A marked flow's drain moved the queue but did not empty it. The flow may only be out of step
+    /// A marked flow's drain did not empty the queue. The flow may only be out of step
     /// with the others, and marks protect it meanwhile, so it keeps its floor for one more drain.
     Missed,
 }
@@ -233,12 +237,29 @@ impl DelayTrust {
         is_drained(path, self.lowest_us)
     }
 
+    /// Whether the RTT has risen well above the lowest that the last drain found.
+    pub(crate) fn has_rebounded(&self, path: &Estimate) -> bool {
+        path.average_us > self.lowest_us + self.lowest_us / REBOUND_PART + path.noise_us
+    }
+
     /// How long a drain takes to empty the queue, and the flow to see it empty. A flow whose RTT is
-    /// mostly queue waits up to twice as long, for the longer flows to see it too.
-    pub(crate) fn drain_us(path: &Estimate) -> Num {
+    /// mostly queue waits up to twice as long, for the longer flows to see it too. The time until the
+    /// RTT answers is two present RTTs: a deep queue that still falls gets that long, and one that
+    /// has failed a drain before and does not move gets no longer.
+    pub(crate) fn drain_us(&self, config: &Config, path: &Estimate) -> Num {
         let delays_us = (path.rtt_us - path.base_us) * DRAIN_DELAYS;
         let emptying_us = delays_us + delays_us.times(ONE - path.unqueued());
-        path.base_us * DRAIN_RTTS + emptying_us.min(LONGEST_EMPTYING_US)
+        let usual_us = path.base_us * DRAIN_RTTS + emptying_us.min(LONGEST_EMPTYING_US);
+        let fall_us = path.rtt_us - self.lowest_us;
+        let is_falling = fall_us > path.rtt_us / FALLING_PART
+            && self.standing_us < path.base_us
+            && !self.has_drained(path);
+        let is_stuck = !self.is_settled() && fall_us <= path.margin_us(config);
+        match rule("drain length", (is_falling, is_stuck), (false, false)) {
+            (true, _) => usual_us.max(path.rtt_us * DRAIN_RTTS),
+            (_, true) => usual_us.min(path.rtt_us * DRAIN_RTTS),
+            _ => usual_us,
+        }
     }
 
     /// Judges a drain, and returns the base RTT. Two drains must agree before the flow competes, or
@@ -260,7 +281,7 @@ impl DelayTrust {
         let has_moved = found_us + resolution_us.max(path.noise_us * CLEAR_BANDS) < path.rtt_us;
         self.verdict = match (self.verdict, is_found) {
             (Verdict::Early, false) if has_moved => return path.base_us,
-            (Verdict::Untested | Verdict::Answers, false) if has_moved && was_marked => {
+            (Verdict::Untested | Verdict::Answers, false) if was_marked => {
                 self.verdict = Verdict::Missed;
                 return path.base_us;
             }

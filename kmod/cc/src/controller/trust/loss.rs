@@ -4,12 +4,13 @@
 //!
 //! Loss without a queue is the link's own, unless there is more of it than remained when the flow
 //! was slow. Cuts are futile if the buffer overflows again at a smaller window, or all at once,
-//! or before the flow has grown back. A neighbour that does not yield to loss does that.
+//! or before the flow has grown back, which [`super::neighbour`] weighs.
 
 use super::super::super::config::Config;
 use super::super::super::num::{n, ratio, Num, ONE, ZERO};
 use super::super::rule::rule;
 use super::super::sample::{Round, Sample};
+use super::neighbour::Neighbour;
 
 /// The most loss that is ever put down to the link.
 const MAX_LINK_LOSS: Num = ratio(1, 8);
@@ -20,16 +21,15 @@ const LINK_LOSS_MARGIN: Num = ratio(1, 100);
 /// so it takes this part of the window.
 const EXCESS_PACKETS: u64 = 12;
 const EXCESS_WINDOW_PART: u64 = 32;
+/// Once a cut has measured the link's own loss, it takes only the first number of packets, and the
+/// second for each percent of that loss. A small window would otherwise lose a tenth to a policer.
+const MEASURED_EXCESS_PACKETS: (u64, u64) = (2, 3);
 /// After a cut the flow is slow for this many rounds. The first of them tells of older packets.
 const SLOW_ROUNDS: Num = Num(3);
-/// So many futile cuts in a row show a neighbour.
-const FUTILE_CUTS: Num = Num(3);
 /// A cut was futile if the next loss comes below this part of the window at the last.
 const SOONER: Num = ratio(15, 16);
 /// A queue is sudden if it overflows within this many rounds of having its usual length.
 const SUDDEN_ROUNDS: Num = Num(2);
-/// That neighbour counts as gone after this many rounds without loss. BBR probes once in eight.
-const CONTESTED_ROUNDS: Num = Num(12);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct LossTrust {
@@ -41,11 +41,9 @@ pub(crate) struct LossTrust {
     pub(crate) slow_rounds: Num,
     /// The window in whole bytes at the last loss that was congestion.
     pub(crate) peak: Num,
-    pub(crate) futile_cuts: Num,
     /// The rounds since one ended with the queue at its usual length.
     pub(crate) queued_rounds: Num,
-    /// The rounds left for which loss counts as a neighbour's.
-    pub(crate) contested_rounds: Num,
+    pub(crate) neighbour: Neighbour,
 }
 
 /// The circumstances of a loss.
@@ -66,6 +64,7 @@ pub(crate) struct Loss {
     pub(crate) is_shallow: bool,
     /// The queue is longer than the flow's own growth could have made it in a few rounds.
     pub(crate) is_foreign: bool,
+    pub(crate) is_marked: bool,
     /// Marks are rising, so the law is already cutting the window for that queue.
     pub(crate) is_cutting: bool,
 }
@@ -73,7 +72,7 @@ pub(crate) struct Loss {
 /// Why a packet was lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Cause {
-    /// The link loses packets at any rate.
+    /// The link or a neighbour causes it at any rate.
     Link,
     /// A queue may have overflowed, but a cut may be one too many, or may not help.
     Unsure,
@@ -85,13 +84,7 @@ pub(crate) enum Cause {
 
 impl LossTrust {
     pub(crate) fn is_contested(&self) -> bool {
-        self.contested_rounds != ZERO
-    }
-
-    /// A drain has emptied the queue, which Uno's own flows would allow. The flow yields to loss
-    /// again, but one more futile cut will show that the neighbour is still there.
-    pub(crate) fn relent(&mut self) {
-        (self.contested_rounds, self.futile_cuts) = (ZERO, FUTILE_CUTS - 1);
+        self.neighbour.is_shown()
     }
 
     pub(crate) fn has_cut_lately(&self) -> bool {
@@ -103,7 +96,13 @@ impl LossTrust {
         self.slow_rounds = ZERO;
     }
 
-    pub(crate) fn end_epoch(&mut self, config: &Config, sample: &Sample, window: Num) {
+    pub(crate) fn end_epoch(
+        &mut self,
+        config: &Config,
+        sample: &Sample,
+        window: Num,
+        is_marked: bool,
+    ) {
         if self.excess == ZERO {
             return;
         }
@@ -111,7 +110,8 @@ impl LossTrust {
             true => MAX_LINK_LOSS,
             false => (self.link_loss * 2 + LINK_LOSS_MARGIN).min(MAX_LINK_LOSS),
         };
-        self.excess = self.excess - sample.epoch.acked * tolerated / excess_bytes(config, window);
+        self.excess = self.excess
+            - sample.epoch.acked * tolerated / self.excess_bytes(config, window, is_marked);
     }
 
     /// Takes the loss of a round for the link's own, if the flow was slow and met no queue. The
@@ -135,15 +135,20 @@ impl LossTrust {
             false => ZERO,
         };
         self.slow_rounds = self.slow_rounds - 1;
-        self.contested_rounds = self.contested_rounds - 1;
+        self.neighbour.end_round(round.loss());
     }
 
     pub(crate) fn judge(&mut self, config: &Config, loss: &Loss) -> Cause {
         if self.is_contested() && loss.is_shallow {
-            self.contested_rounds = CONTESTED_ROUNDS;
-            return Cause::Unsure;
+            return match self.neighbour.has_overshot() {
+                true => Cause::Unsure,
+                false => Cause::Link,
+            };
         }
-        self.excess = self.excess + loss.bytes.over(excess_bytes(config, loss.flight));
+        self.excess = self.excess
+            + loss
+                .bytes
+                .over(self.excess_bytes(config, loss.flight, loss.is_marked));
         let is_lossy = rule("link loss", self.link_loss != ZERO, false);
         match (loss.has_queue || loss.may_have_queue, is_lossy) {
             _ if rule("one cut", loss.is_cutting, false) => Cause::Unsure,
@@ -160,25 +165,27 @@ impl LossTrust {
         let is_futile = (is_sooner || loss.is_repeated || rule("sudden loss", is_sudden, false))
             && loss.is_shallow
             && loss.is_squeezed;
-        self.futile_cuts = match is_futile {
-            // One overflow may take several cuts.
-            true if self.slow_rounds + 1 >= SLOW_ROUNDS => self.futile_cuts,
-            true => self.futile_cuts + 1,
-            false => self.futile_cuts - 1,
-        };
+        (self.neighbour).on_overflow(is_futile, self.slow_rounds + 1 < SLOW_ROUNDS);
         (self.excess, self.peak) = (ZERO, loss.window);
         if loss.has_queue || loss.may_have_queue || loss.is_searching {
             self.link_loss = ZERO;
         }
-        if rule("firm", self.futile_cuts >= FUTILE_CUTS, false) {
-            (self.futile_cuts, self.contested_rounds) = (ZERO, CONTESTED_ROUNDS);
+        if self.is_contested() {
             return Cause::Neighbour;
         }
-        (self.slow_rounds, self.contested_rounds) = (SLOW_ROUNDS, ZERO);
+        self.slow_rounds = SLOW_ROUNDS;
         Cause::Congestion
     }
-}
 
-fn excess_bytes(config: &Config, window: Num) -> Num {
-    (config.mss() * n(EXCESS_PACKETS)).max(window / EXCESS_WINDOW_PART)
+    /// The excess that proves congestion. A marked flow's losses say nothing about the link.
+    fn excess_bytes(&self, config: &Config, window: Num, is_marked: bool) -> Num {
+        let (least, per_percent) = MEASURED_EXCESS_PACKETS;
+        let packets = match rule("measured loss", self.peak != ZERO && !is_marked, false) {
+            true => {
+                (self.link_loss * per_percent / LINK_LOSS_MARGIN + least).min(n(EXCESS_PACKETS))
+            }
+            false => n(EXCESS_PACKETS),
+        };
+        (config.mss() * packets).max(window / EXCESS_WINDOW_PART)
+    }
 }

@@ -10,6 +10,7 @@
 pub(super) mod delay;
 pub(super) mod loss;
 pub(super) mod marks;
+pub(super) mod neighbour;
 
 use super::super::diag::Ignored;
 use super::super::num::{Num, ZERO};
