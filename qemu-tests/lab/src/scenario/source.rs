@@ -17,7 +17,7 @@ pub const BUILT_IN: &[(&str, &str)] = built_in!(
     "incast" "incast-kinds" "incast-short" "mixes" "join" "leave" "lone" "rpc" "permutation"
     "workload" "workload-loads" "rtt-ratios" "buffers" "drop-tail" "cost"
     "no-ecn" "neighbour" "neighbour-fifo" "ecn-neighbour" "fan-in" "fuller-link" "unconfigured"
-    "slow-circuit" "batched-acks" "random-loss" "policer" "short-connections"
+    "slow-circuit" "batched-acks" "random-loss" "policer" "short-connections" "parallel-streams"
     "jitter" "early-packets" "longer-route" "outage" "all-marked" "think-time" "moderation"
     "fq-replaced" "ect-syn" "beside-bbr" "busy-host"
     "repath-faults" "repath-collisions" "repath-in-vain" "two-allreduces"

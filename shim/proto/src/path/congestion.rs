@@ -72,6 +72,8 @@ pub(super) struct Congestion {
     pub pacer: Pacer,
     /// The latest RTT sample, which is that of the fastest path.
     rtt: Micros,
+    /// The controller's base RTT at the last ACK.
+    base_rtt: Micros,
     /// How much longer the average subflow's RTT is.
     mean_offset: Micros,
     limit: Limit,
@@ -108,6 +110,7 @@ impl Congestion {
             weight: Weight::default(),
             pacer: Pacer::default(),
             rtt: LEAST_RTT_US,
+            base_rtt: LEAST_RTT_US,
             mean_offset: 0,
             limit: Limit::Application,
             last_sent: None,
@@ -196,7 +199,16 @@ impl Congestion {
 
     /// The most that may be in flight.
     pub fn window(&self) -> u64 {
-        (self.weight).of_all((self.controller).window_bytes_over(&self.config, self.paths()))
+        let one = self
+            .controller
+            .window_bytes_over(&self.config, self.paths());
+        let all = self.weight.of_all(one);
+        if self.flows() == 1 || self.ignored().contains(Ignored::DELAY) {
+            return all;
+        }
+        // Together the flows queue no more than one of them may, as their messages wait behind that.
+        let unqueued = self.rate().saturating_mul(self.base_rtt + self.mean_offset) / 1_000_000;
+        all.min(unqueued + one)
     }
 
     fn paths(&self) -> Paths {
@@ -306,7 +318,10 @@ impl Congestion {
 
         self.weight
             .on_ack(feedback.acked_bytes, feedback.lost.bytes);
-        let phase = self.report(self.limit).phase;
+        let Report {
+            phase, base_rtt_us, ..
+        } = self.report(self.limit);
+        self.base_rtt = base_rtt_us.into();
         if phase == Phase::Steady && self.weight.is_round_over(now, self.rtt.max(LEAST_RTT_US)) {
             self.follow_weight(now, busy, self.queue(rtt));
         }
@@ -328,7 +343,8 @@ impl Congestion {
         let is_foreign = self.ignored().contains(Ignored::DELAY);
         match self.rtt.saturating_sub(rtt.base()) {
             delay if delay <= rtt.margin() => Queue::None,
-            delay if is_foreign || delay <= LONG_QUEUE_US.max(4 * rtt.margin()) => Queue::Tolerable,
+            _ if is_foreign => Queue::Foreign,
+            delay if delay <= LONG_QUEUE_US.max(4 * rtt.margin()) => Queue::Short,
             _ => Queue::Long,
         }
     }

@@ -21,8 +21,10 @@ const STEP_PART: u32 = 4;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Queue {
     None,
-    /// It is short, or a neighbour keeps it filled.
-    Tolerable,
+    /// A neighbour keeps it filled.
+    Foreign,
+    /// It is the path's own, so more flows would only lengthen it.
+    Short,
     /// It delays every message, and would be shorter with fewer flows.
     Long,
 }
@@ -72,7 +74,11 @@ impl Weight {
         let (flows, step) = (u64::from(self.flows()), 1 + self.flows() / STEP_PART);
         let target = busy.min(flows.clamp(room, room + room / 2));
         // Each flow adds its batch to a queue, which shows only rounds later.
-        let rise = if queue == Queue::None { step } else { 1 };
+        let rise = match queue {
+            Queue::None => step,
+            Queue::Foreign => 1,
+            Queue::Short | Queue::Long => 0,
+        };
         let next = target.clamp(flows - u64::from(step), flows + u64::from(rise));
         self.siblings = next.saturating_sub(1) as u32;
     }

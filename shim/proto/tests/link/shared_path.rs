@@ -189,23 +189,24 @@ fn busy_connections_take_several_flows_shares() {
 
 #[test]
 fn a_request_does_not_wait_behind_bulk() {
-    // A hundred transfers now and then fill the link's buffer, which holds one round trip.
-    for (count, most) in [(1, 1.5), (100, 2.1)] {
-        let mut relays = with_bulk(
-            &setup(Conditions {
-                loss: 0.005,
-                queue_bytes: 500_000,
-                ..Conditions::clean(RTT, 200)
-            }),
-            count,
-        );
+    let setup = setup(Conditions {
+        loss: 0.005,
+        queue_bytes: 500_000,
+        ..Conditions::clean(RTT, 200)
+    });
+    for (count, seed) in [1, 100]
+        .into_iter()
+        .flat_map(|count| (0..3).map(move |seed| (count, seed)))
+    {
+        let mut relays = Relays::new(&setup, seed);
+        (0..count).for_each(|_| _ = relays.dial(u64::MAX));
         let flow = relays.dial(0);
         relays.run_for(SECOND);
         let mut times = [(); 300].map(|()| relays.echo(flow, 100));
         times.sort_unstable();
         let p99 = times[296] as f64 / RTT as f64;
         println!("beside {count}: p99 {p99:.2} RTTs");
-        assert!(p99 <= most);
+        assert!(p99 <= 1.5);
     }
 }
 
