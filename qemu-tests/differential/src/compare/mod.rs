@@ -157,12 +157,52 @@ impl Runs<'_> {
             .then(|| run.successes(accept).len() + service.backlog.unsigned_abs() as usize + 1)
     }
 
+    /// The bytes that each of a program's turns wrote into an outage and then gave up by an abort.
+    /// TCP loses those too.
+    fn abandoned(&self, run: &Record, service: usize, role: Role) -> Vec<u64> {
+        let rtt = Duration::from_millis(self.case.network.rtt_ms);
+        let is_cut = |time: Duration| {
+            run.faults.iter().any(|&(index, struck)| {
+                let fault = self.case.faults[index];
+                let end = struck + Duration::from_millis(fault.lasts_ms);
+                matches!(fault.harm, Harm::Outage { .. }) && time + rtt >= struck && time < end
+            })
+        };
+        let cut = || run.of(service, role).filter(|call| is_cut(call.began));
+        let written = |abort: &Call| {
+            let own = cut().filter(|call| call.note.turn == abort.note.turn);
+            own.map(|call| call.note.written).sum()
+        };
+        let aborts = cut().filter(|call| self.case.step(call.note.place) == Step::Abort);
+        aborts.map(written).filter(|bytes| *bytes > 0).collect()
+    }
+
+    /// How many more turns and bytes a reader's peer has abandoned under the shim than in `run`.
+    /// With several connections, their order on the link decides which of them an outage meets.
+    fn abandoned_beyond(&self, run: &Record, service: usize, reader: Role) -> (usize, u64) {
+        if self.case.services[service].connections == 1 {
+            return (0, 0);
+        }
+        let [ours, theirs] =
+            [self.shim, run].map(|run| self.abandoned(run, service, reader.peer()));
+        let bytes = |turns: &[u64]| turns.iter().sum::<u64>();
+        (
+            ours.len().saturating_sub(theirs.len()),
+            bytes(&ours).saturating_sub(bytes(&theirs)),
+        )
+    }
+
     /// Whatever succeeded must succeed, in time. It also gives the time in TCP's first run.
     fn success(&self, place: Place) -> Option<(Duration, Difference)> {
         let binding = |run: &&Record| {
             let (mut times, parting) = (run.successes(place), self.parting(run, place.service));
             times.retain(|time| *time < parting);
             times.truncate(self.admitted(run, place).unwrap_or(usize::MAX));
+            if self.case.step(place).reads() {
+                let (turns, _) = self.abandoned_beyond(run, place.service, place.role);
+                let resets = (self.shim.at(place)).filter(|call| call.note.outcome == Some(RESET));
+                times.truncate(times.len().saturating_sub(turns.min(resets.count())));
+            }
             times
         };
         let tcp: Vec<_> = self.tcp.iter().map(binding).collect();
@@ -317,7 +357,10 @@ impl Runs<'_> {
 
     /// Whatever TCP delivered must arrive, even in a step that then fails.
     fn bytes(&self, service: usize, role: Role) -> Option<Difference> {
-        let binding = |run: &&Record| read(run, service, role, self.parting(run, service));
+        let binding = |run: &&Record| {
+            let (_, abandoned) = self.abandoned_beyond(run, service, role);
+            read(run, service, role, self.parting(run, service)).saturating_sub(abandoned)
+        };
         let promised = self.tcp.iter().map(binding).min()?;
         let arrived = read(self.shim, service, role, Duration::MAX);
         // After a fallback both runs are plain TCP, and differ in a cut stream's last packet.

@@ -98,6 +98,28 @@ fn tcp_promises_nothing_after_a_failure_that_the_shim_is_spared() {
 }
 
 #[test]
+fn one_of_several_connections_may_lose_what_it_writes_into_an_outage_and_aborts() {
+    let kinds = |connections, written_at| {
+        let mut case = case();
+        case.services[0].connections = connections;
+        case.faults = vec![fault(Harm::Outage { from: None }, 10_000)];
+        let with = |second, read| Record {
+            faults: vec![(0, Duration::from_secs(20))],
+            ..run(&[
+                (Client, 1, Done, second),
+                (Client, 4, Done, second),
+                (Server, 1, read, 31),
+            ])
+        };
+        let tcp = [with(5, Done), with(40, Done)];
+        kinds(&case, &tcp, &with(written_at, RESET))
+    };
+    assert_eq!(kinds(2, 25), []);
+    assert_eq!(kinds(2, 10), [Kind::LostBytes]);
+    assert_eq!(kinds(1, 25), [Kind::LostBytes]);
+}
+
+#[test]
 fn a_variation_that_never_connects_excuses_no_later_failure() {
     let with = |write| run(&[(Client, 0, Done, 1), (Client, 1, write, 2)]);
     let tcp = [with(Done), run(&[(Client, 0, TIMED_OUT, 127)])];
