@@ -3,7 +3,7 @@
 //! What one connection tells the next about their peer.
 //!
 //! A first flight is sized by the host's line, and may be far too large for the path. A long
-//! connection pays for that once, but a program that connects for each message would pay every time.
+//! connection pays for that once, but a program that connects for each message pays every time.
 
 /// New connections to a peer start with ten packets for this long after an overrun.
 pub const OVERRUN_MEMORY_MS: u32 = 10_000;

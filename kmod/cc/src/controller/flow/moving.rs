@@ -91,7 +91,7 @@ impl Flow {
         // The bursts of a search cause such steps at a slower port. A sender of messages may search
         // for good, and risks only a needless move by taking one for a fault.
         let is_searching = self.mode.is_searching();
-        // All steps count, or a flow that moves often would add one queue after another to its floor.
+        // All steps count, or a flow that moves often would add queue after queue to its floor.
         let detour_us = self.trust.delay.floor_us + step_us - path.base_us;
         let fits_path =
             step_us > config.queue_target_us() && detour_us < path.base_us / DETOUR_PART;

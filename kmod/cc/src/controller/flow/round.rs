@@ -139,7 +139,7 @@ impl Flow {
         let was_marked = self.level.damped != ZERO;
         self.path.base_us = self.trust.delay.end_drain(config, path, was_marked);
         match self.trust.delay.verdict {
-            // An RTT that has risen again, as on a longer route, is no proof that the rate was too high.
+            // An RTT that has risen again, as on a longer route, says nothing about the rate.
             Verdict::Answers if !self.trust.delay.has_rebounded(path) => {
                 let rate = path.rate_of(self.whole_window());
                 self.trust.former_rate = self.trust.former_rate.min(rate);

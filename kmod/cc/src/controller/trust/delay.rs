@@ -243,9 +243,9 @@ impl DelayTrust {
     }
 
     /// How long a drain takes to empty the queue, and the flow to see it empty. A flow whose RTT is
-    /// mostly queue waits up to twice as long, for the longer flows to see it too. The time until the
-    /// RTT answers is two present RTTs: a deep queue that still falls gets that long, and one that
-    /// has failed a drain before and does not move gets no longer.
+    /// mostly queue waits up to twice as long, for the longer flows to see it too. The RTT answers
+    /// within two present RTTs. A deep queue that still falls gets that long, and one that has
+    /// failed a drain before and does not move gets no longer.
     pub(crate) fn drain_us(&self, config: &Config, path: &Estimate) -> Num {
         let delays_us = (path.rtt_us - path.base_us) * DRAIN_DELAYS;
         let emptying_us = delays_us + delays_us.times(ONE - path.unqueued());
