@@ -154,7 +154,8 @@ fn a_classic_peers_marks_are_not_inflated_by_segmentation_offload() {
 fn a_peer_without_ecn_gets_no_capable_packets_and_loss_sets_the_rate() {
     in_virtual_time(|| {
         let path = Path::with(1_000, 10);
-        path.bottleneck(25, 30_000);
+        // Delay alone would hold the flow at a queue of about 8 ms, so the buffer is well below that.
+        path.bottleneck(25, 15_000);
         // The path's trial flow is still closing.
         sleep(Duration::from_millis(100));
         let capable = counter(&path.server, "IpExtInECT0Pkts");
