@@ -22,6 +22,7 @@ mod intruders;
 mod keys;
 mod lifetimes;
 mod other_users;
+mod pacing;
 mod paths;
 mod ports;
 mod promises;

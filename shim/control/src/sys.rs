@@ -128,10 +128,31 @@ pub fn options<const N: usize>(
 
 /// Sets an integer socket option. It bypasses libc's `setsockopt`, which the shim replaces.
 pub fn set_option(socket: impl AsFd, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
-    let (fd, len) = (socket.as_fd().as_raw_fd(), size_of::<c_int>());
+    set_bytes(socket, level, name, &value.to_ne_bytes())
+}
+
+fn set_bytes(socket: impl AsFd, level: c_int, name: c_int, value: &[u8]) -> io::Result<()> {
+    let (fd, from, len) = (socket.as_fd().as_raw_fd(), value.as_ptr(), value.len());
     // SAFETY: `value` outlives the call and is `len` bytes long.
-    check(unsafe { libc::syscall(libc::SYS_setsockopt, fd, level, name, &raw const value, len) })
-        .map(drop)
+    check(unsafe { libc::syscall(libc::SYS_setsockopt, fd, level, name, from, len) }).map(drop)
+}
+
+/// The name of a TCP congestion control, padded with zeros.
+pub type Algorithm = [u8; 16];
+/// Every kernel has it, every user may choose it, and it does not pace.
+pub const RENO: Algorithm = *b"reno\0\0\0\0\0\0\0\0\0\0\0\0";
+
+/// A TCP socket's congestion control.
+pub fn algorithm(socket: impl AsFd) -> io::Result<Algorithm> {
+    let words: [c_int; 4] = options(socket, libc::IPPROTO_TCP, libc::TCP_CONGESTION)?;
+    let mut name = Algorithm::default();
+    name.copy_from_slice(words.map(c_int::to_ne_bytes).as_flattened());
+    Ok(name)
+}
+
+/// Chooses a TCP socket's congestion control.
+pub fn set_algorithm(socket: impl AsFd, name: Algorithm) -> io::Result<()> {
+    set_bytes(socket, libc::IPPROTO_TCP, libc::TCP_CONGESTION, &name)
 }
 
 /// Turns a system call's negative result into `errno`.

@@ -18,7 +18,7 @@ use crate::process::{self, Process, sheltered};
 use crate::real::{Errno, Result};
 use crate::socket::Socket;
 use crate::tag::Tag;
-use crate::{descriptors, exit, options, relays, source};
+use crate::{descriptors, exit, options, pacing, relays, source};
 
 /// What `connect` gives when plain TCP is forbidden and the shim cannot work.
 const FORBIDDEN: Errno = Errno(libc::EACCES);
@@ -27,9 +27,28 @@ const REFUSED: Errno = Errno(libc::ECONNREFUSED);
 const INTERRUPTED: Errno = Errno(libc::EINTR);
 const IN_PROGRESS: Errno = Errno(libc::EINPROGRESS);
 
+/// Where a socket is pending.
+#[derive(Clone, Copy)]
+struct Hold {
+    address: SocketAddr,
+    relay: Name,
+    /// Its congestion control has been replaced.
+    was_paced: bool,
+}
+
+impl Hold {
+    /// Makes `socket` as it was before it was held.
+    fn release(self, socket: Socket) {
+        socket.disconnect();
+        Tag::erase(socket);
+        if self.was_paced {
+            pacing::resume(socket);
+        }
+    }
+}
+
 enum Plan {
-    /// The socket is pending at this hold address of this relay.
-    Held(SocketAddr, Name),
+    Held(Hold),
     Plain,
     Fail(Errno),
 }
@@ -53,6 +72,9 @@ pub fn connect(
     let is_ours =
         |process: &&Process| process.is_peer(to.ip()) && to.port() != 0 && socket.is_stream();
     let ends = || Ends::outgoing(source::of_call(socket, to), to);
+    if process::get().is_some_and(Process::has_peers) && pacing::is_left_stopped(socket) {
+        sheltered(|_| pacing::resume(socket));
+    }
     let process = process::get().filter(is_ours);
     let process = process.and_then(|process| process.for_connection(ends));
     let Some(process) = process.as_deref() else {
@@ -66,8 +88,8 @@ pub fn connect(
     let blocking = socket.is_blocking();
     let (plan, interrupted) = sheltered(|signals| {
         let plan = descriptors::with_spare(Some(socket), || hold(process, socket, to, blocking));
-        if let Ok(Plan::Held(_, relay)) = plan {
-            exit::on_connection(relay);
+        if let Ok(Plan::Held(hold)) = plan {
+            exit::on_connection(hold.relay);
         }
         let plan = plan.unwrap_or_else(|error| {
             process.warn(error);
@@ -93,13 +115,15 @@ pub fn connect(
             IN_PROGRESS => _ = Tag::plain(to).write(socket),
             _ => {}
         }),
-        Plan::Held(..) if !blocking => Err(IN_PROGRESS),
-        Plan::Held(..) if interrupted => give_up(process, socket, to, INTERRUPTED, native),
+        Plan::Held(_) if !blocking => Err(IN_PROGRESS),
+        Plan::Held(hold) if interrupted => {
+            give_up(process, (socket, hold), to, INTERRUPTED, native)
+        }
         // A second call waits for the attempt that is under way.
-        Plan::Held(hold, _) => match socket.connect(like(hold, to)) {
+        Plan::Held(hold) => match socket.connect(like(hold.address, to)) {
             // The socket's send timeout has passed. To the program this was the first call.
-            Err(Errno(libc::EALREADY)) => give_up(process, socket, to, IN_PROGRESS, native),
-            Err(errno) => give_up(process, socket, to, errno, native),
+            Err(Errno(libc::EALREADY)) => give_up(process, (socket, hold), to, IN_PROGRESS, native),
+            Err(errno) => give_up(process, (socket, hold), to, errno, native),
             connected => connected,
         },
     }
@@ -158,8 +182,15 @@ fn hold(process: &Process, socket: Socket, to: SocketAddr, blocking: bool) -> io
         // An earlier release hangs up on it, so it gets a connection of its own.
         relays::pass_options(Some(relay.name()), &request);
     }
+    let is_tagged = Tag::connection(remote, hold).write(socket);
+    // Only the tag can tell a later `connect` to undo this.
+    let held = Hold {
+        address: hold,
+        relay: relay.name(),
+        was_paced: is_tagged && pacing::stop(socket),
+    };
     let plan = match socket.local() {
-        Some(local) if Tag::connection(remote, hold).write(socket) || socket.is_foreign() => relay
+        Some(local) if is_tagged || socket.is_foreign() => relay
             .ask(&Request::Pending(Pending {
                 cookie,
                 local: canonical(local),
@@ -169,15 +200,14 @@ fn hold(process: &Process, socket: Socket, to: SocketAddr, blocking: bool) -> io
                 profile: profile.clone(),
             }))
             .and_then(|reply| match reply {
-                Reply::Done => Ok(Plan::Held(hold, relay.name())),
+                Reply::Done => Ok(Plan::Held(held)),
                 Reply::Outcome(outcome) => Ok(outcome.into()),
                 other => Err(other.unexpected()),
             }),
         _ => unsupported(),
     };
-    if !matches!(plan, Ok(Plan::Held(..))) {
-        socket.disconnect();
-        Tag::erase(socket);
+    if !matches!(plan, Ok(Plan::Held(_))) {
+        held.release(socket);
     }
     plan
 }
@@ -186,7 +216,7 @@ fn hold(process: &Process, socket: Socket, to: SocketAddr, blocking: bool) -> io
 /// plain TCP by now, that is the shim's to do; from now on it is the relay's.
 fn give_up(
     process: &Process,
-    socket: Socket,
+    (socket, hold): (Socket, Hold),
     to: SocketAddr,
     errno: Errno,
     native: impl Fn() -> Result<c_int>,
@@ -201,8 +231,7 @@ fn give_up(
         }
         _ => return Err(errno),
     }
-    socket.disconnect();
-    Tag::erase(socket);
+    sheltered(|_| hold.release(socket));
     if is_pending {
         let started = socket.without_blocking(native);
         // Its answer will not be seen here.
@@ -254,7 +283,7 @@ pub fn explain(socket: Socket, errno: Errno) -> Errno {
 /// The true error behind one from a read or a write. Signal handlers make those calls, so this
 /// does not allocate, and a descriptor that the relay does not carry costs it one `fstat`.
 pub fn explain_transfer(fd: c_int, errno: Errno) -> Errno {
-    let is_carried = |socket: &Socket| matches!(Tag::read(*socket), Some(tag @ Tag::Connection { remote, .. }) if tag != Tag::plain(remote));
+    let is_carried = |socket: &Socket| Tag::read(*socket).is_some_and(Tag::is_carried);
     let ask = |cookie| {
         sheltered(|_| {
             relays::ask_briefly(&Request::Outcome { cookie }, |reply| match reply {

@@ -19,6 +19,7 @@ pub mod exit;
 pub mod jail;
 pub mod listen;
 pub mod options;
+mod pacing;
 mod ports;
 pub mod process;
 pub mod real;

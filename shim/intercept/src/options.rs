@@ -7,9 +7,9 @@ use uno_control::{Name, OptionsRequest, SocketOptions};
 
 use crate::address::canonical;
 use crate::process::{self, sheltered};
-use crate::relays;
 use crate::socket::Socket;
 use crate::tag::Tag;
+use crate::{pacing, relays};
 
 /// Whether [`after_set`] wants to know of this option.
 pub fn is_relayed(level: c_int, name: c_int) -> bool {
@@ -31,7 +31,10 @@ pub fn after_set(socket: Socket) {
 
 /// An accepted socket has the options of its listener, which is registered with `name`.
 pub(crate) fn after_accept(socket: Socket, relay: SocketAddr, name: Option<Name>) {
-    sheltered(|_| pass_on(socket, relay, name, SocketOptions::is_any_set));
+    sheltered(|_| {
+        pacing::stop(socket);
+        pass_on(socket, relay, name, SocketOptions::is_any_set)
+    });
 }
 
 fn pass_on(

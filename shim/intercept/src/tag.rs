@@ -50,6 +50,11 @@ impl Tag {
         Self::connection(remote, remote)
     }
 
+    /// Whether it is that of a connection through the relay.
+    pub(crate) fn is_carried(self) -> bool {
+        matches!(self, Self::Connection { remote, .. } if self != Self::plain(remote))
+    }
+
     pub fn read(socket: Socket) -> Option<Self> {
         let (inode, times) = socket.inode_and_times()?;
         Self::decode(inode, times)

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
 use uno_control::Profile;
-use uno_control::sys::option;
+use uno_control::sys::{RENO, option, set_algorithm};
 use uno_proto::Route;
 
 use crate::sys::netlink::{Egress, RouteTable};
@@ -189,6 +189,8 @@ pub fn local_socket(address: SocketAddr) -> io::Result<Socket> {
     const SEGMENT_BYTES: u32 = 1460;
     let socket = tcp_socket(address)?;
     socket.set_tcp_mss(SEGMENT_BYTES)?;
+    // Once the host's default has begun to pace a socket, no other algorithm ends that.
+    let _ = set_algorithm(&socket, RENO);
     Ok(socket)
 }
 

@@ -101,7 +101,10 @@ impl Sites {
             }
         };
         for (site, address) in [(&client, CLIENT), (&server, SERVER)] {
-            // The algorithm is named, so that figures do not depend on the host's default.
+            if let Some(name) = &options.default_algorithm {
+                site.sysctl("net.ipv4.tcp_congestion_control", name);
+            }
+            // The link's algorithm is named, so that it does not depend on that default.
             site.sh(&format!(
                 "ip address add {address}/24 dev eth0 noprefixroute; ip link set eth0 mtu {mtu} up
                 ip route add 10.2.0.0/24 dev eth0 congctl {algorithm}"

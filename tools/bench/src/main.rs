@@ -83,6 +83,9 @@ struct Options {
     /// The relays' largest socket buffer in bytes. Linux's default gives a user without root 212992
     #[arg(long, default_value_t = 16 << 20, value_parser = clap::value_parser!(i32).range(1..))]
     socket_buffer: i32,
+    /// The hosts' default congestion control, which the connections over loopback get [default: this host's]
+    #[arg(long, value_name = "NAME")]
+    default_algorithm: Option<String>,
     /// The relays' threads [default: one for each core]
     #[arg(long)]
     workers: Option<usize>,
