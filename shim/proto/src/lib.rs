@@ -47,8 +47,8 @@ pub use wire::{ConnectionId, connection_id};
 type Micros = u64;
 
 fn micros(duration: std::time::Duration) -> Micros {
-    // Capped at 35 years, so that sums of times cannot overflow.
-    duration.as_micros().min(1 << 50) as Micros
+    // Capped at 34 years, so that sums of times cannot overflow.
+    duration.as_secs().min(1 << 30) * 1_000_000 + Micros::from(duration.subsec_micros())
 }
 
 /// No code that holds a lock can leave its data half changed.

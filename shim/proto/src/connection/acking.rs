@@ -97,7 +97,7 @@ impl Acking {
         self.nacks
     }
 
-    /// The part of a due ACK's status that is not the stream's.
+    /// The part of a due ACK's status that is neither the stream's nor its time.
     pub fn poll(&mut self, now: Micros, timers: &mut Timers) -> Option<Status> {
         self.copies_due = self.copies_due.checked_sub(1)?;
         let eliciting = self.eliciting;
@@ -107,7 +107,6 @@ impl Acking {
         self.number = self.number.wrapping_add(1);
         Some(Status {
             number: self.number,
-            time_us: now as u32,
             marks: self.marks,
             nacks: self.nacks as u8,
             ecn_seen: self.ecn_seen,

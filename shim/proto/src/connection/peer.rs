@@ -60,6 +60,14 @@ impl Connection {
         }
     }
 
+    /// Says that datagrams which reached the host after `time` may still wait in a socket, so that
+    /// ACKs do not show them as overdue. Without this call, none is taken to wait.
+    pub fn set_read_until(&mut self, time: Instant) {
+        if let Some(session) = &mut self.session {
+            session.read_until = micros(time.saturating_duration_since(self.started));
+        }
+    }
+
     /// The bytes per second that all connections of its path may send together.
     pub fn pacing_rate(&self) -> u64 {
         (self.session.as_ref()).map_or(0, |session| session.pacing_rate())

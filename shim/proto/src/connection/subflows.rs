@@ -149,6 +149,12 @@ impl Subflows {
         subflow.stats.datagrams_received += 1;
     }
 
+    /// When the last datagram came that an ACK would time.
+    pub fn latest_arrival(&self) -> Micros {
+        let times = self.all.iter().map(|subflow| subflow.arrivals.latest_at());
+        times.max().unwrap_or(0)
+    }
+
     /// Writes an ACK's entries into `room` bytes, then forgets the gaps older than `stale`.
     pub fn write_entries(
         &mut self,

@@ -22,7 +22,7 @@ use crate::{MAX_TRANSMIT_LEN, Micros, Stats, lock, stream::pages::PAGE_LEN};
 /// The window collapses only after TCP's least timeout; a shorter silence may be a busy host.
 const COLLAPSE_US: Micros = 200_000;
 /// The unsent bytes of all connections together, as long as that leaves each one a page.
-const RELAY_BACKLOG_BYTES: u64 = 16 << 20;
+const RELAY_BACKLOG_BYTES: u64 = 8 << 20;
 
 pub(crate) struct Member {
     path: Arc<Path>,

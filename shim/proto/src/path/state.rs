@@ -71,8 +71,8 @@ pub(crate) struct View {
     pub loss_rate: f64,
     /// The path has had data to send for the last round trip.
     pub is_bulk: bool,
-    /// Another connection is sending.
-    pub is_shared: bool,
+    /// The other connections that are sending.
+    pub others: u64,
     pub(super) pace: Pace,
 }
 
@@ -151,7 +151,7 @@ impl State {
             mtu: self.mtu.current,
             loss_rate: self.loss.get(),
             is_bulk: self.congestion.is_bulk(self.now),
-            is_shared: self.scheduler.others(seat) > 0,
+            others: self.scheduler.others(seat),
             pace: self.pace(),
         }
     }
@@ -182,7 +182,7 @@ impl View {
 
     /// The datagrams in a turn, if connections take turns.
     pub fn turn_len(&self) -> Option<usize> {
-        (self.is_shared).then(|| (self.pace.turn / self.pace.mss) as usize)
+        (self.others > 0).then(|| (self.pace.turn / self.pace.mss) as usize)
     }
 
     fn batch_len(&self, time: Micros, batches_per_stripe: u64) -> usize {

@@ -165,6 +165,12 @@ impl Pages {
         self.charge.budget.limit_bytes() as u64 / 2
     }
 
+    /// Whether a range that is not empty has memory.
+    pub fn is_reserved(&self, range: &Range<u64>) -> bool {
+        (self.index(range.start)..=self.index(range.end - 1))
+            .all(|index| self.table.get(index).is_some_and(Option::is_some))
+    }
+
     /// Backs a range that is not empty with memory, and leaves `spare` bytes of the budget. Below
     /// `guaranteed`, the budget is no obstacle.
     pub fn reserve(&mut self, range: Range<u64>, guaranteed: u64, spare: u64) -> bool {

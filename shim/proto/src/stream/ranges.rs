@@ -26,6 +26,11 @@ impl Ranges {
         if new.is_empty() {
             return;
         }
+        // Most bytes arrive in order.
+        if let Some(last) = self.0.back_mut().filter(|last| last.end == new.start) {
+            last.end = new.end;
+            return;
+        }
         let first = self.0.partition_point(|held| held.end < new.start);
         let touching = self
             .0

@@ -114,10 +114,9 @@ impl Receiver {
             return Err(Rejection::NoRoom);
         }
         self.highest = self.highest.max(range.end);
-        self.pages
-            .reserve(range, self.read + self.pages.floor(), self.spare())
-            .then_some(())
-            .ok_or(Rejection::NoRoom)
+        let has_room = self.pages.is_reserved(&range)
+            || (self.pages).reserve(range, self.read + self.pages.floor(), self.spare());
+        has_room.then_some(()).ok_or(Rejection::NoRoom)
     }
 
     pub fn on_data(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Rejection> {

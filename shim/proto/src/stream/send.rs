@@ -19,6 +19,9 @@ use crate::{Config, Micros, Stats, wire::Writer};
 
 /// The most bytes that may wait unsent: two of the largest stripes.
 const MAX_BACKLOG: u64 = 1 << 20;
+/// Runs need no more than one turn of the relay sends. Bytes that wait longer leave the core's cache
+/// before they are sealed.
+const RUN_BACKLOG: u64 = 384 << 10;
 /// Enough slices for the backlog, however it is aligned.
 const MAX_SLICES: usize = MAX_BACKLOG as usize / PAGE_LEN + 1;
 
@@ -51,6 +54,8 @@ pub(crate) struct Sender {
     /// The peer's flow-control limit.
     limit: u64,
     max_buffered: u64,
+    /// The most unsent bytes that the shape of the latest stripe has use for.
+    max_backlog: u64,
     /// The room offered to the next vectored read.
     offer: u64,
     /// The last write used all the room that it had, so the program has more to write.
@@ -78,6 +83,7 @@ impl Sender {
             written: 0,
             limit: 0,
             max_buffered: config.max_window_bytes as u64,
+            max_backlog: MAX_BACKLOG,
             offer: PAGE_LEN as u64,
             is_writer_waiting: false,
             finished: false,
@@ -125,7 +131,7 @@ impl Sender {
         }
         let affordable = (self.acked + self.pages.floor())
             .max(self.written.saturating_add(self.pages.available()));
-        let end = (self.next + backlog.min(MAX_BACKLOG))
+        let end = (self.next + backlog.min(self.max_backlog))
             .min(self.acked + self.max_buffered)
             .min(affordable);
         end.saturating_sub(self.written) as usize
@@ -295,10 +301,12 @@ impl Sender {
             resent: 0,
         }));
         self.blocks_sent += stripe.rows() as u64;
-        Some(match shape {
-            Shape::Columns { .. } => stripe,
-            Shape::Run { .. } => stripe.into_run(),
-        })
+        let (stripe, max_backlog) = match shape {
+            Shape::Columns { .. } => (stripe, MAX_BACKLOG),
+            Shape::Run { .. } => (stripe.into_run(), RUN_BACKLOG),
+        };
+        self.max_backlog = max_backlog;
+        Some(stripe)
     }
 
     fn resume_stripe(&mut self) -> Option<Stripe> {

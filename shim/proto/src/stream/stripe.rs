@@ -10,8 +10,9 @@
 //! spread over the subflows even with segmentation offload, and losing a whole
 //! batch costs each block one shard.
 //!
-//! A slow flow's columns would be a datagram each. Inside a long transfer, where no parity is
-//! sent, it may instead send all the data of a stripe in order as one batch: a *run*.
+//! Inside a long transfer no parity is sent, so columns would protect nothing. All the data of a
+//! stripe then leaves in order as one batch: a *run*. That takes a slow flow fewer system calls, and
+//! a fast one fewer cache misses.
 //!
 //! A stripe may pause before any of its parity columns, and resume later or never.
 

@@ -57,6 +57,10 @@ pub struct Relays {
     pub caller: Arc<Config>,
     /// The hosts lose their core for the first of these times, in every period of the second.
     pub stalls: (u64, u64),
+    /// Once in each such period, they lose it for this long between reading and answering.
+    pub late_turn: u64,
+    /// When they last read their sockets.
+    read_at: u64,
     /// The batches that the callers have sent, and when each of their ports last sent.
     pub batches: u64,
     pub last_sent: HashMap<u16, u64>,
@@ -89,6 +93,8 @@ impl Relays {
             listeners: vec![Listener::new(new_relay(&setup.configs[LISTENER]), epoch).unwrap()],
             caller: new_relay(&setup.configs[CALLER]),
             stalls: (0, SECOND),
+            late_turn: 0,
+            read_at: 0,
             batches: 0,
             last_sent: HashMap::new(),
             by_id: HashMap::new(),
@@ -165,6 +171,13 @@ impl Relays {
         let end = self.now + limit;
         loop {
             (CALLER..=LISTENER).for_each(|side| self.receive(side));
+            let (before, period) = (
+                std::mem::replace(&mut self.read_at, self.now),
+                self.stalls.1,
+            );
+            if before / period != self.now / period {
+                self.now = end.min(self.now + self.late_turn);
+            }
             while let Some(&(at, task)) = self.timers.first()
                 && at <= self.now
             {
@@ -227,6 +240,7 @@ impl Relays {
         let Some(connection) = &mut end.connection else {
             return;
         };
+        connection.set_read_until(self.epoch + Duration::from_nanos(self.read_at));
         if connection.poll_timeout().is_some_and(|at| at <= now) {
             connection.handle_timeout_with(now, &|subflow| Some(flow.ports[subflow]));
         }

@@ -149,6 +149,28 @@ fn many_transfers_to_one_peer_send_longer_batches_only_on_a_busy_host() {
 }
 
 #[test]
+fn datagrams_that_wait_in_a_busy_receivers_socket_are_not_taken_for_lost() {
+    let mut relays = with_bulk(&Setup::new(Conditions::clean(2 * MS, 2000)), 20);
+    (relays.stalls, relays.late_turn) = ((0, 20 * MS), 4 * MS);
+    relays.run_for(2 * SECOND);
+    let stats = |flow: usize| {
+        relays
+            .end(flow, CALLER)
+            .connection
+            .as_ref()
+            .unwrap()
+            .stats()
+    };
+    let lost: u64 = (0..20).map(stats).map(|stats| stats.datagrams_lost).sum();
+    let network = &relays.networks[CALLER];
+    println!(
+        "{lost} of {} lost, {} dropped",
+        network.offered, network.overflows
+    );
+    assert!(network.offered > 100_000 && lost <= network.overflows);
+}
+
+#[test]
 fn the_last_of_many_busy_connections_takes_the_link() {
     let mut relays = with_bulk(&setup(Conditions::clean(RTT, 200)), 32);
     relays.run_for(3 * SECOND);

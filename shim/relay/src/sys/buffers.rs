@@ -10,8 +10,11 @@ use uno_control::sys::set_option;
 /// an allocation, and without CAP_NET_ADMIN `net.core.rmem_max` lowers it.
 const UDP_BYTES: i32 = 16 << 20;
 /// What may wait for the relay to read it from a program. Left to itself the kernel would allow
-/// tens of megabytes, which on a slow path are seconds of delay.
-const LOCAL_BYTES: i32 = 512 << 10;
+/// tens of megabytes, which on a slow path are seconds of delay. With four times this, a thousand
+/// busy connections take a host to `tcp_mem`, where the kernel drops their segments.
+const LOCAL_BYTES: i32 = 128 << 10;
+/// It stays large enough for one offloaded segment.
+const LEAST_LOCAL_BYTES: i32 = 64 << 10;
 
 /// How much may wait unsent behind a program that is not reading: enough to ride
 /// out a wake-up at 10 Gb/s. The rest stays within the relay's own budget.
@@ -54,6 +57,6 @@ pub fn size_udp(socket: &Socket) -> io::Result<()> {
 
 /// For a TCP socket whose peer is a program on this host.
 pub fn size_local(socket: &Socket) -> io::Result<()> {
-    let bytes = size(LOCAL_BYTES);
+    let bytes = size(LOCAL_BYTES).max(LEAST_LOCAL_BYTES);
     set_option(socket, libc::SOL_SOCKET, libc::SO_RCVBUF, bytes)
 }

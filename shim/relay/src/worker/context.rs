@@ -5,6 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use mio::Registry;
 use rustc_hash::FxHashMap;
@@ -62,6 +63,8 @@ pub struct Context {
     pub buffer: Vec<u8>,
     /// Traffic is added as connections end.
     pub ledger: Ledger,
+    /// When the worker last asked which sockets have datagrams.
+    pub polled_at: Instant,
     /// A caller's port may have fallen out of use in this round.
     pub ports_released: bool,
 }

@@ -56,6 +56,13 @@ impl Outlet {
             Self::Port(address) => cx.ports.get(address)?.sockets.first().copied(),
         }
     }
+
+    /// The time before which no datagram still waits in these sockets.
+    fn read_until(&self, cx: &Context) -> Instant {
+        (0..self.sockets())
+            .filter_map(|subflow| cx.sockets.all[self.socket(cx, subflow)?].read_until)
+            .fold(cx.polled_at, Instant::min)
+    }
 }
 
 /// The latest ICMP error for a connection, which may explain its failure.
@@ -360,6 +367,7 @@ impl Link {
         let max_segments = self.site.max_segments(max_segments);
         let traffic_class = self.site.traffic_class(self.patience.options.traffic_class);
         self.connection.set_origin(self.local.ip(), traffic_class);
+        self.connection.set_read_until(self.outlet.read_until(cx));
         let mut sent = 0;
         while sent < TURN_BYTES {
             // A stale send time would be read as queueing on the path.

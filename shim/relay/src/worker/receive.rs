@@ -2,16 +2,17 @@
 
 use std::collections::HashMap;
 use std::io::{ErrorKind, IoSliceMut};
+use std::iter::once;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant, SystemTime};
 
 use quinn_udp::{EcnCodepoint, RecvMeta};
-use uno_proto::{ConnectionId, Ecn, connection_id, is_unknown_reply, unknown_reply};
+use uno_proto::{Connection, ConnectionId, Ecn, connection_id, is_unknown_reply, unknown_reply};
 
 use super::link::{Link, Outlet};
 use super::tasks::{Task, Worker};
 use super::turn::TURN_BYTES;
-use super::udp::Envelope;
+use super::udp::{Envelope, Sockets};
 use crate::host::path_mtu;
 use crate::sys::datagrams::Datagrams;
 use crate::sys::socket::take_error;
@@ -19,6 +20,8 @@ use crate::sys::socket::take_error;
 /// Buffers for one `recvmmsg`. Each holds what the kernel has coalesced, or one datagram.
 const BATCH: usize = quinn_udp::BATCH_SIZE;
 const BUFFER_LEN: usize = 1 << 16;
+/// One call takes about this much, so that the bytes are still in the core's cache when they are opened.
+const BATCH_BYTES: usize = 512 << 10;
 /// Calls on one socket before the others, and the programs, get their turn.
 const BATCHES_PER_TURN: usize = 4;
 /// A socket that has not been read to the end for this long is a queue on the path: the worker
@@ -45,11 +48,20 @@ fn arrival(timestamp: Option<Duration>, (now, wall): (Instant, SystemTime)) -> O
     now.checked_sub(waited).filter(|_| waited < LONGEST_WAIT)
 }
 
+/// As TCP's reset does, this tells the sender that it has no connection here.
+fn disown(sockets: &mut Sockets, key: usize, envelope: Envelope, datagram: &[u8]) {
+    if let Some(reply) = unknown_reply(datagram) {
+        let reply = Datagrams::reply(envelope.to, envelope.from, &reply);
+        sockets.send(key, &reply, false);
+    }
+}
+
 impl Worker {
     /// One turn at a socket. True if it may have more.
     pub(super) fn receive(&mut self, key: usize, buffers: &mut [u8]) -> bool {
         let has_more = self.receive_batches(key, buffers);
         if let Some(udp) = self.cx.sockets.all.get_mut(key) {
+            udp.read_until.take_if(|_| !has_more);
             udp.backlogged_since =
                 has_more.then(|| udp.backlogged_since.unwrap_or_else(Instant::now));
         }
@@ -60,22 +72,32 @@ impl Worker {
         let mut metas = [RecvMeta::default(); BATCH];
         let mut bytes = 0;
         for _ in 0..BATCHES_PER_TURN {
-            let Some(udp) = self.cx.sockets.all.get(key) else {
+            let Some(udp) = self.cx.sockets.all.get_mut(key) else {
                 return false;
             };
             let (port, own_ip) = (udp.port, udp.address.ip());
+            let slots = (BATCH_BYTES / udp.message_len.max(1)).clamp(1, BATCH);
             let mut chunks = buffers.chunks_mut(BUFFER_LEN);
             let mut parts: [_; BATCH] =
                 std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
-            let count = match udp.receive(&mut parts, &mut metas) {
+            let count = match udp.receive(&mut parts[..slots], &mut metas) {
                 Ok(count) => count,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
                 // An ICMP error, which the error queue tells more of.
                 Err(_) => continue,
             };
+            udp.message_len = metas[..count]
+                .iter()
+                .map(|meta| meta.len)
+                .max()
+                .unwrap_or(0);
             let (now, wall) = (Instant::now(), SystemTime::now());
             let keeps_up =
                 (udp.backlogged_since).is_none_or(|since| now < since + STANDING_BACKLOG);
+            let arrived = |meta: &RecvMeta| {
+                arrival(meta.timestamp.filter(|_| keeps_up), (now, wall)).unwrap_or(now)
+            };
+            udp.read_until = metas[..count].last().map(arrived);
             for (meta, part) in metas.iter().zip(&mut parts).take(count) {
                 let envelope = Envelope {
                     socket: port.is_none().then_some(key),
@@ -86,16 +108,14 @@ impl Worker {
                         Some(EcnCodepoint::Ce) => Ecn::Ce,
                         Some(_) => Ecn::Ect,
                     },
-                    arrived: arrival(meta.timestamp.filter(|_| keeps_up), (now, wall))
-                        .unwrap_or(now),
+                    arrived: arrived(meta),
                 };
-                for datagram in part[..meta.len].chunks_mut(meta.stride.max(1)) {
-                    self.on_datagram(port, envelope, datagram, now);
-                }
+                let datagrams = part[..meta.len].chunks_mut(meta.stride.max(1));
+                self.on_datagrams(port, envelope, datagrams, now);
                 bytes += meta.len;
             }
             // A short batch emptied the queue, and whatever comes later is a new edge.
-            if count < BATCH {
+            if count < slots {
                 return false;
             }
             if bytes >= TURN_BYTES {
@@ -105,49 +125,85 @@ impl Worker {
         true
     }
 
-    /// `port` is the listening port that it came to, or `None` for a caller's.
-    fn on_datagram(
+    /// Takes the datagrams that receive offload has joined. `port` is the listening port that they
+    /// came to, or `None` for a caller's.
+    fn on_datagrams<'a>(
+        &mut self,
+        port: Option<SocketAddr>,
+        envelope: Envelope,
+        datagrams: impl Iterator<Item = &'a mut [u8]>,
+        now: Instant,
+    ) {
+        let Envelope {
+            from, ecn, arrived, ..
+        } = envelope;
+        let mut datagrams = datagrams.peekable();
+        while let Some(first) = datagrams.next() {
+            let Some(connection) = self.dispatch(port, envelope, first, now) else {
+                continue;
+            };
+            connection.handle_timestamped_datagram(now, arrived, from, ecn, first);
+            // Most often all are for one connection, which is then looked up once.
+            let id = Some(connection.id());
+            let is_alike = |next: &&mut [u8]| connection_id(next) == id && !is_unknown_reply(next);
+            while let Some(next) = datagrams.next_if(is_alike) {
+                connection.handle_timestamped_datagram(now, arrived, from, ecn, next);
+            }
+        }
+    }
+
+    /// Returns the connection that is to have `datagram`, or else deals with the datagram.
+    fn dispatch(
         &mut self,
         port: Option<SocketAddr>,
         envelope: Envelope,
         datagram: &mut [u8],
         now: Instant,
-    ) {
+    ) -> Option<&mut Connection> {
         // Port 0 cannot be answered.
-        let Some(id) = connection_id(datagram).filter(|_| envelope.from.port() != 0) else {
-            return;
+        let id = connection_id(datagram).filter(|_| envelope.from.port() != 0)?;
+        let Some(task) = self.wake_task(port, id) else {
+            self.on_stranger(port, id, envelope, datagram, now);
+            return None;
         };
-        if let Some(task) = self.wake_task(port, id)
-            && let Some(link) = self.tasks[task].task.link_mut()
-        {
-            let Envelope {
-                from, ecn, arrived, ..
-            } = envelope;
-            let connection = &mut link.connection;
-            let was_established = connection.is_established();
-            match (&mut link.outlet, envelope.socket) {
-                (Outlet::Port(address), _) if from.ip() != connection.remote().ip() => {
-                    let port = self.cx.ports.get(address);
-                    let key = port.and_then(|port| port.sockets.first().copied());
-                    return self.disown(key, envelope, datagram);
-                }
-                (Outlet::Subflows(ports), Some(key)) if was_established => {
-                    let sockets = &mut self.cx.sockets;
-                    let has_moved =
-                        is_unknown_reply(datagram) && link.pinning.on_unknown(key, ports, sockets);
-                    self.cx.ports_released |=
-                        link.former_ports.on_heard(key, ports, sockets) || has_moved;
-                    if has_moved {
-                        connection.handle_port_change();
-                    }
-                }
-                (_, Some(key)) if !was_established => link.pinning.on_welcome(key),
-                _ => {}
+        let link = self.tasks[task].task.link_mut()?;
+        let (connection, sockets) = (&mut link.connection, &mut self.cx.sockets);
+        let is_established = connection.is_established();
+        match (&mut link.outlet, envelope.socket) {
+            (Outlet::Port(address), _) if envelope.from.ip() != connection.remote().ip() => {
+                let key = self.cx.ports.get(address)?.sockets.first()?;
+                disown(sockets, *key, envelope, datagram);
+                return None;
             }
-            return connection.handle_timestamped_datagram(now, arrived, from, ecn, datagram);
+            (Outlet::Subflows(ports), Some(key)) if is_established => {
+                let has_moved =
+                    is_unknown_reply(datagram) && link.pinning.on_unknown(key, ports, sockets);
+                self.cx.ports_released |=
+                    link.former_ports.on_heard(key, ports, sockets) || has_moved;
+                if has_moved {
+                    connection.handle_port_change();
+                }
+            }
+            (_, Some(key)) if !is_established => link.pinning.on_welcome(key),
+            _ => {}
         }
+        Some(connection)
+    }
+
+    /// Handles a datagram for none of this worker's connections.
+    fn on_stranger(
+        &mut self,
+        port: Option<SocketAddr>,
+        id: ConnectionId,
+        envelope: Envelope,
+        datagram: &mut [u8],
+        now: Instant,
+    ) {
         let Some(address) = port else {
-            return self.disown(envelope.socket, envelope, datagram);
+            if let Some(key) = envelope.socket {
+                disown(&mut self.cx.sockets, key, envelope, datagram);
+            }
+            return;
         };
         match self.owner_at(address, id) {
             owner if owner == self.cx.index => self.on_new_caller(address, envelope, datagram, now),
@@ -155,7 +211,7 @@ impl Worker {
             owner => {
                 let mut datagram = datagram.to_vec();
                 self.workers[owner].offer(move |worker| {
-                    worker.on_datagram(port, envelope, &mut datagram, Instant::now());
+                    worker.on_datagrams(port, envelope, once(&mut datagram[..]), Instant::now());
                 });
             }
         }
@@ -165,14 +221,6 @@ impl Worker {
         match self.cx.ports.get(&port) {
             Some(port) if port.is_alone => self.cx.index,
             _ => owner(id, self.workers.len()),
-        }
-    }
-
-    /// As TCP's reset does, this tells the sender that it has no connection here.
-    fn disown(&mut self, socket: Option<usize>, envelope: Envelope, datagram: &[u8]) {
-        if let (Some(key), Some(reply)) = (socket, unknown_reply(datagram)) {
-            let reply = Datagrams::reply(envelope.to, envelope.from, &reply);
-            self.cx.sockets.send(key, &reply, false);
         }
     }
 
@@ -264,7 +312,7 @@ impl Worker {
 mod tests {
     use std::sync::Arc;
 
-    use uno_proto::{Config, Connection, MAX_TRANSMIT_LEN, Route};
+    use uno_proto::{Config, MAX_TRANSMIT_LEN, Route};
 
     use super::*;
 

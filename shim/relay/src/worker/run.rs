@@ -68,6 +68,7 @@ impl Worker {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 polled => polled?,
             }
+            self.cx.polled_at = Instant::now();
             // From here on, a task that this worker wakes itself costs no system call.
             self.bell.take_tasks(&mut woken);
             // Nothing is removed until all events are seen, so none meets a reused key.

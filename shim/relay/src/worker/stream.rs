@@ -13,6 +13,8 @@ use uno_control::sys::option;
 use crate::sys;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
+/// A read of this much may have opened the window for more, which then arrives at once.
+const LARGE_READ_BYTES: usize = 32 << 10;
 
 /// The state of the incoming direction.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,8 +73,6 @@ impl Stream {
 
     /// Takes a socket whose peer is on this host.
     pub fn local(socket: Socket, registry: &Registry, token: Token) -> io::Result<Self> {
-        // The system's default may pace at the line rate. Reno is always there.
-        let _ = socket.set_tcp_congestion(b"reno");
         sys::buffers::size_local(&socket)?;
         Self::new(socket, registry, token)
     }
@@ -178,7 +178,7 @@ impl Stream {
         let result = (&self.socket).read_vectored(to);
         let len = self.after_read(result);
         // This saves the call that would only say so.
-        if len < room && !self.read_until_empty {
+        if len < room.min(LARGE_READ_BYTES) && !self.read_until_empty {
             self.readable = false;
         }
         len

@@ -82,6 +82,7 @@ impl Worker {
                 tcp_table: TcpTable::new()?,
                 buffer: vec![0; MAX_TRANSMIT_LEN],
                 ledger: Ledger::default(),
+                polled_at: Instant::now(),
                 ports_released: false,
             },
             tasks: Slab::new(),

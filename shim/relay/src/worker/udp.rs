@@ -78,6 +78,10 @@ pub struct Udp {
     waiting: Vec<usize>,
     /// Since when it has had more datagrams than each of its turns could read.
     pub backlogged_since: Option<Instant>,
+    /// When the last datagram that has been read arrived, while more wait behind it.
+    pub read_until: Option<Instant>,
+    /// The longest message of its last read, which receive offload makes of many datagrams.
+    pub message_len: usize,
     /// Where it last sent to, and how many batches in a row have gone there.
     latest_peer: Option<(IpAddr, u8)>,
 }
@@ -238,6 +242,8 @@ impl Sockets {
             fragments_hellos: false,
             waiting: Vec::new(),
             backlogged_since: None,
+            read_until: None,
+            message_len: 0,
             latest_peer: None,
         }))
     }

@@ -20,6 +20,8 @@ use crate::{
 
 /// A delay that the peer reports later than this would measure the clocks' drift.
 const LONGEST_ACK_DELAY_US: Micros = 1_000_000;
+/// Among this many senders, a connection's turns are so far apart that it frees its records between them.
+const MANY_SENDERS: u64 = 256;
 
 type Entries<'a> = [Option<Entry<'a>>; MAX_SUBFLOWS];
 
@@ -178,6 +180,9 @@ impl Session {
         if self.path.in_flight() == 0 {
             // Every shard is accounted for, so whatever the peer still lacks, it could not repair.
             sender.resend_oldest(self.shard_len());
+            if self.path.view.others >= MANY_SENDERS {
+                self.recovery.trim();
+            }
         }
         (self.balancer)
             .fail_drained(|subflow| self.recovery.shards_in_flight(subflow).next().is_none());

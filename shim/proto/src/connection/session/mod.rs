@@ -72,6 +72,8 @@ pub(super) struct Session {
     pings_due: Mask,
     /// The owner allows no shard before this time.
     pub held_until: Micros,
+    /// The owner has passed on all datagrams that reached the host before this time.
+    pub read_until: Micros,
     keep_alives_due: Mask,
     /// It has been resumed, and has not pinged all its subflows.
     is_brief: bool,
@@ -125,6 +127,7 @@ impl Session {
             peer_status: Status::default(),
             pings_due: 0,
             held_until: 0,
+            read_until: Micros::MAX,
             keep_alives_due: 0,
             is_brief: is_resumed,
             stats: Stats::default(),

@@ -9,6 +9,7 @@ use crate::{
     path::{
         congestion::charge,
         flight::{Cargo, Sent},
+        rtt::JITTER_US,
         scheduler::Demand,
         take_lowest,
     },
@@ -25,8 +26,6 @@ use crate::{
 const GAP_LIFETIME_TIMEOUTS: u64 = 8;
 /// A closed window is first probed after this many timeouts.
 const PERSIST_TIMEOUTS: u64 = 4;
-/// Columns shorter than this cost so many system calls that bulk is sent in runs instead.
-const EFFICIENT_BATCH: usize = 16;
 /// A shorter run would make blocks so short that their parity outweighs their data.
 const SHORTEST_RUN: usize = 4;
 
@@ -137,9 +136,17 @@ impl Session {
         (self.liveness).watch_memory(now, self.held_bytes(sender), &mut self.timers);
     }
 
+    /// The time that an ACK speaks for. The peer takes what is missing well before then for lost, so
+    /// it must not be much later than the owner's last look at its sockets.
+    fn ack_time(&self, now: Micros) -> Micros {
+        let known = self.read_until.max(self.subflows.latest_arrival());
+        now.min(known.saturating_add(JITTER_US / 2))
+    }
+
     fn send_ack(&mut self, now: Micros, buf: &mut [u8], sender: &Sender) -> Option<Transmit> {
         let status = self.acking.poll(now, &mut self.timers)?;
         let status = Status {
+            time_us: self.ack_time(now) as u32,
             final_len: sender.final_len(),
             finish_seen: self.receiver.knows_end(),
             received: self.receiver.received(),
@@ -254,19 +261,17 @@ impl Session {
         if !self.balancer.allows_batches() {
             return Shape::Columns { rows: 1 };
         }
-        let (view, width) = (&self.path.view, sender.shards_per_block());
+        let view = &self.path.view;
+        let shards = view.turn_len().unwrap_or(view.run_len()).min(max_segments);
+        if shards >= SHORTEST_RUN && sender.is_amid_bulk(outlook) {
+            return Shape::Run { shards };
+        }
+        let width = sender.shards_per_block();
         // A stripe that outlasted its turn would keep its blocks incomplete until the next one.
         let rows = (view.column_len(width).min(max_segments))
             .min(view.turn_len().map_or(usize::MAX, |turn| turn / width))
             .min(sender.unsent_blocks(self.shard_len()))
             .max(1);
-        let is_efficient = rows >= EFFICIENT_BATCH.min(max_segments) && !view.is_shared;
-        if !is_efficient && sender.is_amid_bulk(outlook) {
-            let shards = view.turn_len().unwrap_or(view.run_len()).min(max_segments);
-            if shards >= SHORTEST_RUN && (view.is_shared || shards >= 2 * rows) {
-                return Shape::Run { shards };
-            }
-        }
         Shape::Columns { rows }
     }
 
