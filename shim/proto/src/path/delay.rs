@@ -29,6 +29,8 @@ pub(crate) struct BaseDelays {
     fastest: Option<u32>,
     /// How far the latest sample was above its subflow's base.
     queueing: u32,
+    /// And above that subflow's least delay of this period.
+    period_queueing: u32,
     period_started: Micros,
 }
 
@@ -42,6 +44,7 @@ impl BaseDelays {
             subflows: vec![Minima::default(); subflows],
             fastest: None,
             queueing: 0,
+            period_queueing: 0,
             period_started: 0,
         }
     }
@@ -57,9 +60,20 @@ impl BaseDelays {
         // moves behind a standing queue would count that queue as part of its base.
         let first_base = || delay.wrapping_sub(self.queueing.min(delay.wrapping_sub(fastest)));
         let base = lesser(delay, minima.base.unwrap_or_else(first_base));
+        // The same holds for its least delay of the period, most of which it has missed. The next
+        // period would otherwise take a queue or a longer route for this subflow's own offset.
+        let missed = match minima.base {
+            None => self.period_queueing.min(delay.wrapping_sub(base)),
+            Some(_) => 0,
+        };
+        let least = lesser(
+            delay,
+            minima.this_period.unwrap_or(delay.wrapping_sub(missed)),
+        );
+        self.period_queueing = delay.wrapping_sub(least);
         *minima = Minima {
             base: Some(base),
-            this_period: Some(lesser(delay, minima.this_period.unwrap_or(delay))),
+            this_period: Some(least),
             latest: Some((now, delay.wrapping_sub(base))),
         };
         (self.fastest, self.queueing) = (Some(fastest), delay.wrapping_sub(base));
@@ -77,7 +91,7 @@ impl BaseDelays {
     /// Replaces each base by the last period's least delay. Whatever has no such sample shifts by
     /// as much as the fastest subflow that has one.
     fn start_period(&mut self, now: Micros) {
-        self.period_started = now;
+        (self.period_started, self.period_queueing) = (now, 0);
         let measured =
             (self.subflows.iter()).filter_map(|minima| minima.base.zip(minima.this_period));
         let least = measured.reduce(|a, b| (lesser(a.0, b.0), lesser(a.1, b.1)));
@@ -129,6 +143,21 @@ mod tests {
         }
         delays.on_moved(0);
         assert_eq!(offset(&mut delays, 0, 0, 51_000), 1000);
+    }
+
+    #[test]
+    fn a_subflow_that_moves_after_the_route_has_grown_has_no_offset_in_later_periods() {
+        for moves_at in [2, 12] {
+            let mut delays = BaseDelays::new(2);
+            for second in 0..40 {
+                if second == moves_at {
+                    delays.on_moved(1);
+                }
+                let (now, delay) = (second * 1_000_000, if second < 1 { 0 } else { 40_000 });
+                let offsets = [0, 1].map(|subflow| offset(&mut delays, now, subflow, delay));
+                assert_eq!(offsets, [0, 0], "after {second} s");
+            }
+        }
     }
 
     #[test]

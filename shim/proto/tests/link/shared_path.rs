@@ -171,6 +171,20 @@ fn datagrams_that_wait_in_a_busy_receivers_socket_are_not_taken_for_lost() {
 }
 
 #[test]
+fn subflows_that_move_as_the_route_grows_do_not_slow_the_path_later() {
+    for count in [1, 8] {
+        let mut relays = with_bulk(&setup(Conditions::clean(3 * MS, 200)), count);
+        relays.run_for(50 * MS);
+        for network in &mut relays.networks {
+            network.conditions = Conditions::clean(86 * MS, 200);
+        }
+        relays.run_for(2 * SECOND);
+        let seconds = [(); 11].map(|()| relays.delivered(SECOND).iter().sum::<u64>());
+        assert!(seconds.iter().all(|&it| it > 20_000_000), "{seconds:?}");
+    }
+}
+
+#[test]
 fn the_last_of_many_busy_connections_takes_the_link() {
     let mut relays = with_bulk(&setup(Conditions::clean(RTT, 200)), 32);
     relays.run_for(3 * SECOND);
