@@ -1,6 +1,6 @@
 //! Many connections to one peer.
 
-use uno_proto::{Error, Event, Listener, MemoryBudget, Reason};
+use uno_proto::{Error, Event, Listener, MemoryBudget, Reason, Stats};
 
 use crate::{
     network::{Conditions, LINKS, MS, SECOND, SharedLinks},
@@ -20,6 +20,11 @@ fn with_bulk(setup: &Setup, count: usize) -> Relays {
     let mut relays = Relays::new(setup, 0);
     (0..count).for_each(|_| _ = relays.dial(u64::MAX));
     relays
+}
+
+fn caller_stats(relays: &Relays, flow: usize) -> Stats {
+    let end = &relays.flows[flow].ends[CALLER];
+    end.connection.as_ref().unwrap().stats()
 }
 
 fn loss(relays: &Relays) -> f64 {
@@ -153,15 +158,9 @@ fn datagrams_that_wait_in_a_busy_receivers_socket_are_not_taken_for_lost() {
     let mut relays = with_bulk(&Setup::new(Conditions::clean(2 * MS, 2000)), 20);
     (relays.stalls, relays.late_turn) = ((0, 20 * MS), 4 * MS);
     relays.run_for(2 * SECOND);
-    let stats = |flow: usize| {
-        relays
-            .end(flow, CALLER)
-            .connection
-            .as_ref()
-            .unwrap()
-            .stats()
-    };
-    let lost: u64 = (0..20).map(stats).map(|stats| stats.datagrams_lost).sum();
+    let lost: u64 = (0..20)
+        .map(|flow| caller_stats(&relays, flow).datagrams_lost)
+        .sum();
     let network = &relays.networks[CALLER];
     println!(
         "{lost} of {} lost, {} dropped",
@@ -297,15 +296,7 @@ fn each_server_behind_one_address_has_a_path_of_its_own() {
         relays.dial(len);
     }
     relays.run_for(SECOND);
-    let mtu = |flow| {
-        relays
-            .end(flow, CALLER)
-            .connection
-            .as_ref()
-            .unwrap()
-            .stats()
-            .mtu
-    };
+    let mtu = |flow| caller_stats(&relays, flow).mtu;
     assert_eq!([0, 1, 2].map(mtu), [1500, 1280, 1500]);
 }
 
